@@ -1,0 +1,1 @@
+"""Covariance models as frozen values, and their evaluation on labelled lags."""

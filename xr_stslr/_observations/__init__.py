@@ -1,0 +1,1 @@
+"""The one place that recognises stations, CRS and time in labelled data."""

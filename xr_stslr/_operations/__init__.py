@@ -1,0 +1,1 @@
+"""Labelled data in and out: trends, variograms, fits, predictions and plots."""

@@ -1,0 +1,60 @@
+"""Models by name, and as plain data."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+from xr_stslr._messages import some
+from xr_stslr._models.base import TERMS, Family, Model, Noise, SiteNugget, Term, combine
+from xr_stslr._models.classical import Metric, ProductSum, Separable, SumMetric
+from xr_stslr._models.families import STSLR, Gneiting, Heine, Ma
+from xr_stslr._numerics.correlations import SHAPES
+
+_PLAIN: dict[str, type[Family]] = {"stslr": STSLR, "heine": Heine, "ma": Ma, "gneiting": Gneiting}
+_SHAPED: dict[str, type[Family]] = {
+    "separable": Separable,
+    "metric": Metric,
+    "product_sum": ProductSum,
+    "sum_metric": SumMetric,
+}
+
+
+def _family(word: str) -> Family:
+    word, options = word.strip().lower().replace("-", "_"), dict[str, Any]()
+    stem, _, shape = word.rpartition("_")
+    if stem in _SHAPED and shape in SHAPES:
+        word, options = stem, {"shape": shape}
+    if (family := {**_PLAIN, **_SHAPED}.get(word)) is None:
+        raise ValueError(
+            f"model={word!r} is not known. Use {some([*_PLAIN, *_SHAPED], 99)}; the last four "
+            "take a shape, as in 'metric_matern', and names add, as in 'stslr+stslr'."
+        )
+    required = [f.name for f in dataclasses.fields(family) if f.default is dataclasses.MISSING]
+    return family(**dict.fromkeys(required, 1.0), **options)
+
+
+def named(name: str) -> Model:
+    """The structure that a name stands for, with both nuggets. Its scales are placeholders."""
+    return combine([*map(_family, name.split("+")), SiteNugget(1.0), Noise(1.0)])
+
+
+def title(model: Model) -> str:
+    """The model's structure in a few words, without its parameters."""
+
+    def word(term: Term) -> str:
+        shape = getattr(term, "shape", "exponential")
+        return type(term).__name__ + ("" if shape == "exponential" else f"({shape})")
+
+    return " + ".join(map(word, model.terms))
+
+
+def encode(model: Model) -> list[dict[str, Any]]:
+    return [{"type": type(t).__name__, "fields": dataclasses.asdict(t)} for t in model.terms]
+
+
+def decode(terms: list[dict[str, Any]]) -> Model:
+    """The inverse of `encode`. Raises LookupError with the name of a family that is not defined."""
+    if missing := [term["type"] for term in terms if term["type"] not in TERMS]:
+        raise LookupError(missing[0])
+    return combine([TERMS[term["type"]](**term["fields"]) for term in terms])

@@ -1,0 +1,231 @@
+"""Find the positions, the time, the station ids and the measured variable in a Dataset."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xr_stslr._messages import some
+
+LON_NAMES = ("lon", "longitude", "long", "lng")
+LAT_NAMES = ("lat", "latitude")
+X_NAMES = ("x", "easting")
+Y_NAMES = ("y", "northing")
+TIME_NAMES = ("time", "datetime", "date", "timestamp", "t", "day", "year")
+
+LON_ATTRS = {"standard_name": "longitude", "units": "degrees_east"}
+LAT_ATTRS = {"standard_name": "latitude", "units": "degrees_north"}
+X_ATTRS = {"standard_name": "projection_x_coordinate"}
+Y_ATTRS = {"standard_name": "projection_y_coordinate"}
+
+Data = xr.Dataset | xr.DataArray
+_Test = Callable[[str, xr.Variable], bool]
+
+
+def as_dataset(data: Data) -> xr.Dataset:
+    """A Dataset as it is; a DataArray as the one variable of a Dataset."""
+    if isinstance(data, xr.Dataset):
+        return data
+    if not isinstance(data, xr.DataArray):
+        raise TypeError(
+            f"Expected an xarray Dataset or DataArray; got a {type(data).__name__}. "
+            "Convert a table with xr_stslr.from_table(frame)."
+        )
+    return data.to_dataset(name="values" if data.name in (None, *data.coords) else data.name)
+
+
+def _where(ds: xr.Dataset, test: _Test) -> list[Hashable]:
+    """The variables that pass, leaving out CF cell bounds and the nodes of CF geometries."""
+    aside = set()
+    for variable in ds.variables.values():
+        for key in ("bounds", "node_coordinates"):
+            aside.update(str(variable.attrs.get(key, variable.encoding.get(key, ""))).split())
+    return [n for n, v in ds.variables.items() if n not in aside and test(str(n).lower(), v)]
+
+
+def _tagged(key: str, value: str) -> _Test:
+    return lambda name, variable: str(variable.attrs.get(key, "")).lower() == value.lower()
+
+
+def _named(names: Collection[str]) -> _Test:
+    return lambda name, variable: name in names
+
+
+def _in_degrees(direction: str) -> _Test:
+    units = {f"degree{s}{end}" for s in ("", "s") for end in (f"_{direction}", f"_{direction[0]}")}
+    return lambda name, variable: str(variable.attrs.get("units", "")).lower() in units
+
+
+def _first(ds: xr.Dataset, tests: list[_Test], role: str, fits: _Test) -> Hashable | None:
+    """The variable picked by the first test that picks any; later tests break its ties."""
+    possible = _where(ds, fits)
+    found: list[Hashable] = []
+    for test in tests:
+        found = [n for n in found or possible if test(str(n).lower(), ds.variables[n])] or found
+    if len(found) > 1:
+        found = [n for n in found if n in ds.coords] or found
+    if len(found) > 1:
+        raise ValueError(
+            f"{some(found)} could each be the {role} coordinate. "
+            f"Choose with ds.stslr.set_axes({role}={found[0]!r})."
+        )
+    return found[0] if found else None
+
+
+def _first_object(variable: xr.Variable) -> Any:
+    if variable.ndim == 0 or variable.dtype.kind != "O":
+        return None
+    return next((item for item in variable.values.flat if item is not None), None)
+
+
+def is_geometry(variable: xr.Variable) -> bool:
+    return variable.ndim == 1 and hasattr(_first_object(variable), "geom_type")
+
+
+def is_dates(variable: xr.Variable) -> bool:
+    """Whether the values are datetime64, cftime, or pandas periods or zoned times."""
+    first = _first_object(variable)
+    return variable.dtype.kind == "M" or hasattr(first, "timetuple") or isinstance(first, pd.Period)
+
+
+def find_time(ds: xr.Dataset) -> Hashable | None:
+    """The name of the variable that holds the time stamps."""
+    tests = [
+        _tagged("axis", "T"),
+        _tagged("standard_name", "time"),
+        lambda name, variable: name == "time",
+        lambda name, variable: (
+            is_dates(variable) and name in map(str.lower, map(str, variable.dims))
+        ),
+        lambda name, variable: is_dates(variable) and name in TIME_NAMES,
+        lambda name, variable: name in TIME_NAMES and variable.ndim == 1,
+        lambda name, variable: is_dates(variable),
+    ]
+    return _first(ds, tests, "time", lambda name, variable: variable.ndim > 0)
+
+
+def find_xy(ds: xr.Dataset) -> tuple[Hashable, Hashable] | None:
+    """The names of the position variables, east first. A geometry variable is named twice.
+
+    Tags beat names, and longitude and latitude beat projected coordinates.
+    """
+
+    def numeric(name: str, variable: xr.Variable) -> bool:
+        return variable.dtype.kind in "fiu"
+
+    def pair(east: list[_Test], north: list[_Test]) -> tuple[Hashable, Hashable] | None:
+        x, y = _first(ds, east, "x", numeric), _first(ds, north, "y", numeric)
+        return None if x is None or y is None else (x, y)
+
+    lon = [_tagged("standard_name", "longitude"), _in_degrees("east"), _named(LON_NAMES)]
+    lat = [_tagged("standard_name", "latitude"), _in_degrees("north"), _named(LAT_NAMES)]
+    x = [_tagged("standard_name", X_ATTRS["standard_name"]), _named(X_NAMES)]
+    y = [_tagged("standard_name", Y_ATTRS["standard_name"]), _named(Y_NAMES)]
+    if _where(ds, _tagged("axis", "X")) and _where(ds, _tagged("axis", "Y")):
+        return pair([_tagged("axis", "X"), *lon, *x], [_tagged("axis", "Y"), *lat, *y])
+    shapes = _where(ds, lambda name, variable: is_geometry(variable))
+    if indexed := [name for name in shapes if name in ds.dims]:
+        return indexed[0], indexed[0]
+    return pair(lon, lat) or pair(x, y) or ((shapes[0], shapes[0]) if shapes else None)
+
+
+def is_longitude(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether a position variable says that it is in degrees."""
+    if variable.attrs.get("standard_name") == X_ATTRS["standard_name"]:
+        return str(variable.attrs.get("units", "")).startswith("degree")
+    return (
+        str(name).lower() in LON_NAMES
+        or variable.attrs.get("standard_name") == "longitude"
+        or str(variable.attrs.get("units", "")).lower().startswith("degree")
+    )
+
+
+def find_ids(ds: xr.Dataset, dim: Hashable) -> Hashable | None:
+    """The name of the variable that holds the station ids, if there is one."""
+    tagged = [n for n in _where(ds, _tagged("cf_role", "timeseries_id")) if ds[n].dims == (dim,)]
+    if tagged:
+        return tagged[0]
+    return dim if dim in ds.variables and dim not in (find_xy(ds) or ()) else None
+
+
+def as_text(ids: Any) -> np.ndarray:
+    """Ids as text, whatever type they were stored in."""
+    text = [i.decode(errors="replace").strip() if isinstance(i, bytes) else str(i) for i in ids]
+    return np.array(text, dtype=str)
+
+
+def find_layout(ds: xr.Dataset) -> tuple[Hashable, Hashable]:
+    """The station dimension and the time variable of a station × time Dataset."""
+    xy, time = find_xy(ds), find_time(ds)
+    ragged = _where(ds, lambda n, v: bool({"sample_dimension", "instance_dimension"} & {*v.attrs}))
+    if ragged or (time is not None and ds[time].ndim > 1):
+        raise ValueError(
+            "Each station has time stamps of its own here (a ragged or incomplete CF layout). "
+            "Put them on one time axis with xr_stslr.from_cf(ds)."
+        )
+    if xy is None:
+        raise ValueError(
+            f"Found no station positions among {some(ds.variables, 10)}. Name them with "
+            "ds.stslr.set_axes(x=..., y=..., crs=...), or join them from a table with "
+            "ds.stslr.assign_stations(gdf). A DataArray must carry them as coordinates."
+        )
+    x, y = (ds[name] for name in xy)
+    if x.ndim == 0:
+        raise ValueError("There is only one station. Space-time statistics need several.")
+    if x.ndim != 1 or x.dims != y.dims:
+        raise ValueError(
+            f"The positions {xy[0]!r} {x.dims} and {xy[1]!r} {y.dims} must lie along one station "
+            "dimension. Turn a grid into stations with ds.stack(station=[...]); for moving "
+            "stations, choose one position each."
+        )
+    if time is None:
+        raise ValueError(
+            f"Found no time axis among {some(ds.variables, 10)}. Name it with "
+            "ds.stslr.set_axes(time=...), or add one with ds.assign_coords(time=...). "
+            "Keep a single time as a dimension: ds.isel(time=[0])."
+        )
+    if ds[time].dims == x.dims:
+        raise ValueError(
+            f"Time and positions both lie along {x.dims[0]!r}, as in a long table. "
+            "Reshape it with xr_stslr.from_table(ds.to_dataframe().reset_index())."
+        )
+    return x.dims[0], time
+
+
+def find_values(ds: xr.Dataset, dims: set[Hashable], var: Hashable | None) -> xr.DataArray:
+    """The measured variable, on `dims` alone."""
+    flags = " ".join(str(v.attrs.get("ancillary_variables", "")) for v in ds.variables.values())
+    fitting = [n for n, v in ds.data_vars.items() if dims <= {*v.dims} and v.dtype.kind in "fiu"]
+    fitting = [name for name in fitting if name not in flags.split()] or fitting
+    if var is None:
+        if len(fitting) > 1:
+            raise ValueError(
+                f"Several variables could be meant: {some(fitting, 10)}. "
+                f"Choose one with var={fitting[0]!r}."
+            )
+        if not fitting:
+            raise ValueError(
+                f"No variable holds numbers on the dimensions {some(sorted(map(str, dims)))}; "
+                f"found {some(ds.data_vars) or 'none'}. Convert text with .astype(float)."
+            )
+        var = fitting[0]
+    if not isinstance(var, Hashable) or var not in ds.variables:
+        raise ValueError(f"There is no variable {var!r}. Set var= to one of {some(fitting, 10)}.")
+    values = ds[var]
+    if {"_FillValue", "missing_value", "scale_factor", "add_offset"} & {*values.attrs}:
+        values = values.copy(deep=False)
+        values.encoding = {}
+        values = xr.decode_cf(values.to_dataset(), decode_times=False)[var]
+    if values.dtype.kind not in "fiub":
+        raise TypeError(f"{var!r} holds {values.dtype}, not numbers. Convert with .astype(float).")
+    extra = [dim for dim in values.dims if dim not in dims]
+    if not dims <= {*values.dims} or any(values.sizes[dim] != 1 for dim in extra):
+        raise ValueError(
+            f"{var!r} has the dimensions {values.dims}; it needs {some(sorted(map(str, dims)))} "
+            "and no others. Select from the others with .sel() or .isel()."
+        )
+    return values.squeeze(extra)
