@@ -6,6 +6,7 @@ import contextlib
 import functools
 import sys
 import threading
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -104,13 +105,12 @@ def _run(function: Callable[..., Any], *args: Any) -> Any:
 
 def shared(value: Any) -> Any:
     """A value that tasks take as it is: dask neither searches, hashes nor copies it."""
-    import dask
     from dask.delayed import Delayed
 
     if isinstance(value, Delayed):
         return value
     # Boxed, because dask would take a tuple for a task and look into lists and dataclasses.
-    return dask.delayed(functools.partial(_identity, value), name=None, pure=False)()
+    return _node(functools.partial(_identity, value), "value")
 
 
 def _identity(value: Any) -> Any:
@@ -119,12 +119,16 @@ def _identity(value: Any) -> Any:
 
 def task(function: Callable[..., Any], *args: Any, alone: bool = False) -> Any:
     """`function(*args)` as a node of a graph. One that runs `alone` may use every core."""
+    args = tuple(a if a is None or isinstance(a, int | float | str) else shared(a) for a in args)
+    run = function if alone else functools.partial(_run, function)
+    return _node(run, getattr(function, "__name__", "task").strip("_"), *args)
+
+
+def _node(function: Callable[..., Any], name: str, *args: Any) -> Any:
     import dask
 
-    args = tuple(a if a is None or isinstance(a, int | float) else shared(a) for a in args)
-    run = function if alone else functools.partial(_run, function)
-    name = getattr(function, "__name__", "task").strip("_")
-    return dask.delayed(run, name=f"stslr-{name}-{id(function):x}", pure=False)(*args)
+    key = f"stslr_{name}-{uuid.uuid4().hex}"
+    return dask.delayed(function, name=name, traverse=False)(*args, dask_key_name=key)
 
 
 def reduce(combine: Callable[..., Any], parts: list[Any]) -> Any:
@@ -159,20 +163,26 @@ def compute(*nodes: Any, lazy: bool, label: str | None) -> tuple[Any, ...]:
     """
     import dask
     from dask.callbacks import Callback
-    from tqdm import tqdm
 
     if lazy and (client := _client()) is not None:
         return _compute_on(client, nodes, label)
     options = {} if lazy else {"scheduler": "threads"}
     if label is None:
         return dask.compute(*nodes, **options)
-    with tqdm(desc=label, delay=_QUIET_SECONDS, leave=False, unit="task") as bar:
+    with progress_bar(label, "tasks") as bar:
 
         def start(graph: Any, state: dict[str, Any]) -> None:
             bar.total = len(state["ready"]) + len(state["waiting"])
 
         with Callback(start_state=start, posttask=lambda *_: bar.update()):
             return dask.compute(*nodes, **options)
+
+
+def progress_bar(label: str, unit: str) -> Any:
+    """A bar that appears only once the work has proved long."""
+    from tqdm import tqdm
+
+    return tqdm(desc=label, delay=_QUIET_SECONDS, leave=False, unit=f" {unit}")
 
 
 def _client() -> Any:

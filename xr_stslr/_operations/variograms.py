@@ -271,7 +271,7 @@ def temporal_sums(
     """The node that adds up the sums over pairs of times."""
     check_choice("estimator", estimator, pairs.ESTIMATORS)
     check_choice("weighting", weighting, pairs.WEIGHTINGS)
-    options = [graph.shared(option) for option in (lags, estimator, weighting)]
+    options = [graph.shared(lags), estimator, weighting]
     parts = [graph.task(time_sums, *window, *options) for window in _windows(record, slabs, lags)]
     return graph.reduce(graph.add, parts)
 

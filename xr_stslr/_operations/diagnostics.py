@@ -1,0 +1,83 @@
+"""What a user should know about a fit, in plain words."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+from xr_stslr._messages import some
+from xr_stslr._models.base import families_of, kernel_of
+from xr_stslr._operations.evidence import Evidence
+from xr_stslr._operations.least_squares import Estimate
+from xr_stslr._operations.search import Search
+
+# Under this correlation between the nearest readings, a length or timescale means nothing.
+_LEAST_CORRELATION = 0.05
+_WHY = {
+    ("length", -1): "The stations are too far apart to resolve it.",
+    ("length", 1): "The network is too small to show it; a trend in space may be left.",
+    ("timescale", -1): "The time step is too long to resolve it.",
+    ("timescale", 1): "The record is too short to show it; a trend or a season may be left.",
+    ("variance", -1): "That term adds next to nothing.",
+    ("variance", 1): "The data vary more like a trend than like this model; try a richer trend=.",
+}
+
+
+def _rise(variogram: xr.Dataset, axis: str) -> float:
+    """By what factor gamma grows over the second half of the range."""
+    pairs = variogram.pairs.values.reshape(-1, variogram.sizes[axis])
+    seen = pairs.sum(axis=0) > 0
+    gamma = np.nansum(variogram.gamma.values * pairs, axis=0)[seen] / pairs.sum(axis=0)[seen]
+    at = variogram[axis].values[seen]
+    if len(at) < 4 or (half := np.interp(at[-1] / 2, at, gamma)) <= 0:
+        return 1.0
+    return float(gamma[-1] / half)
+
+
+def diagnose(evidence: Evidence, search: Search, estimate: Estimate) -> tuple[list[str], list[str]]:
+    """Warnings, which call for a second look, and notes, which do not."""
+    model, extent = search.model(estimate.x), search.extent
+    kernel, warnings, notes = kernel_of(model), [], []
+    explained = set()
+
+    def correlation(distance: float, lag: float) -> float:
+        return float(kernel.field(np.array(distance), np.array(lag)) / max(kernel.sill, 1e-300))
+
+    marginals = [
+        ("length", "space", correlation(extent.spacing, 0), evidence.spatial, "distance", "trend='quadratic' or a covariate"),
+        ("timescale", "time", correlation(0, extent.step), evidence.temporal, "lag", "Trend(time=1) or Trend(harmonics={'365.25D': 2})"),
+    ]  # fmt: skip
+    for kind, where, nearest, variogram, axis, remedy in marginals if families_of(model) else ():
+        if nearest < _LEAST_CORRELATION:
+            explained |= {kind, "variance"}
+            warnings.append(
+                f"There is no correlation to find in {where}: it is {max(nearest, 0):.2f} between "
+                f"the nearest readings, so the {kind} means little."
+            )
+        elif (rise := _rise(variogram, axis)) > 1.6:
+            warnings.append(
+                f"The variogram does not level off in {where}: it grows by {rise - 1:.0%} over the "
+                f"second half of its range, so the variance and {kind} are extrapolated. "
+                f"A trend may be left; try {remedy}."
+            )
+    for parameter, end in zip(search.axes, search.ends(estimate.x), strict=True):
+        name, value = parameter.name, model.params[parameter.name]
+        if end < 0 and parameter.may_vanish:
+            notes.append(f"{name} ended on its lower bound: the fit finds none.")
+        elif end and parameter.kind == "shape":
+            notes.append(
+                f"{name} ended on its {'upper' if end > 0 else 'lower'} bound, {value:.3g}."
+            )
+        elif end and parameter.kind not in explained:
+            warnings.append(
+                f"{name} ended on its {'upper' if end > 0 else 'lower'} bound, {value:.3g}, and is "
+                f"not determined by the data. {_WHY[parameter.kind, end]}"
+            )
+    if estimate.unseen.any():
+        warnings.append(
+            f"The marginal variograms cannot see {some(np.array(search.names)[estimate.unseen])}, "
+            "which stays at its starting value. Use method='surface' or method='likelihood'."
+        )
+    if isinstance(estimate.covariance, str) and search.axes:
+        notes.append(f"No standard errors: {estimate.covariance}.")
+    return warnings, notes

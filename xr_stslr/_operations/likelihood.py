@@ -1,0 +1,168 @@
+"""The likelihood of a record as a function of the model, by slabs of time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from xr_stslr._messages import check_memory, count
+from xr_stslr._models.base import Model, families_of, nuggets_of
+from xr_stslr._models.slopes import Part
+from xr_stslr._numerics import Array, gaussian
+from xr_stslr._numerics.conditioning import Scheme, Template
+from xr_stslr._operations import graph
+from xr_stslr._operations.setting import Neighbors
+from xr_stslr._operations.trend import column_windows
+
+_DEFAULT_NEIGHBORS = 256
+_EXACT_READINGS = 1000
+_SLAB_TIMES = 400
+# The random effect needs station × station matrices. For larger networks the templates carry it.
+_MOST_STATIONS_APART = 4000
+
+
+def _prepare(
+    positions: Array,
+    scheme: Scheme | None,
+    days: Array,
+    start: int,
+    quantum: float,
+    *columns: Array,
+) -> gaussian.Slab:
+    seen = ~np.isnan(columns[-1])
+    if scheme is None:
+        templates = [Template.of_all(seen, days)]
+    else:
+        templates = list(scheme.templates(seen, days, start, quantum))
+    return gaussian.Slab(positions, templates, [np.broadcast_to(c, seen.shape) for c in columns])
+
+
+class Likelihood:
+    """Values on (station, time) whose mean is linear in `columns`, which may be none.
+
+    `neighbors` is the number of readings that condition a block, "all", or None to choose.
+    """
+
+    def __init__(
+        self,
+        values: Any,
+        columns: Sequence[Any],
+        positions: Array,
+        days: Array,
+        readings: int,
+        neighbors: Neighbors,
+    ) -> None:
+        self.positions, self.readings = positions, readings
+        self.lazy = not isinstance(values, np.ndarray)
+        static = [k for k, column in enumerate(columns) if column.shape[1] == 1]
+        moving = [k for k in range(len(columns)) if k not in static]
+        self.order = np.argsort(static + moving)
+        self.design = np.hstack(
+            [
+                np.zeros((len(positions), 0)),
+                *(np.broadcast_to(columns[k], (len(positions), 1)) for k in static),
+            ]
+        )
+        if neighbors is None:
+            neighbors = "all" if readings <= _EXACT_READINGS else _DEFAULT_NEIGHBORS
+        self.exact = isinstance(neighbors, str) or neighbors >= readings
+        size = readings if self.exact else 2 * int(neighbors)
+        check_memory(
+            80.0 * size**2,
+            f"A likelihood that takes {count(size, 'reading')} at once",
+            "Leave out neighbors= for the approximation, or select fewer stations or times.",
+        )
+        if self.exact:
+            schemes, edges, reach = [None], np.array([0, len(days)]), 0
+        else:
+            scheme = Scheme.of(positions, int(neighbors), readings / values.size)
+            schemes, edges, reach = (
+                scheme.split(),
+                graph.even_edges(len(days), _SLAB_TIMES),
+                scheme.reach,
+            )
+        windows = column_windows([*(columns[k] for k in moving), values], edges)
+        quantum = 1e-8 * np.diff(days).min(initial=1.0)
+        places, parts = graph.shared(positions), [graph.shared(part) for part in schemes]
+        self.slabs = []
+        for start, stop in graph.spans(edges):
+            first = max(start - reach, 0)
+            rest = days[first:stop], start - first, quantum, *windows(first, stop)
+            self.slabs += [graph.task(_prepare, places, part, *rest) for part in parts]
+        if not self.lazy:  # the data are in memory anyway, so find their patterns once
+            self.slabs = [
+                graph.shared(s) for s in graph.compute(*self.slabs, lazy=False, label=None)
+            ]
+
+    def _sum(
+        self, method: Callable[..., Any], slabs: list[Any], *args: Any, label: str | None = None
+    ) -> Any:
+        args = tuple(map(graph.shared, args))
+        parts = [graph.task(method, slab, *args, alone=self.exact) for slab in slabs]
+        return graph.compute(graph.reduce(graph.add, parts), lazy=self.lazy, label=label)[0]
+
+    def at(self, model: Model, free: dict[str, float], label: str | None = None) -> Evaluation:
+        return Evaluation(self, model, free, label)
+
+
+class Evaluation:
+    """The likelihood of one model. Derivatives are by x, where `free` holds d parameter / dx."""
+
+    def __init__(
+        self, likelihood: Likelihood, model: Model, free: dict[str, float], label: str | None
+    ) -> None:
+        self._likelihood, positions = likelihood, likelihood.positions
+        origin = np.zeros(())
+        passing = nuggets_of(model)[1] + sum(
+            f._covariance(origin, origin) - f._lasting(origin) for f in families_of(model)
+        )
+        lasts = "site_nugget" in model.params or any(
+            "space_variance" in name for name in model.params
+        )
+        apart = bool(
+            lasts
+            and passing > 0
+            and len(positions) <= _MOST_STATIONS_APART
+            and not likelihood.exact
+        )
+        self._passing, self._lasting = (
+            Part(model, free, lasting=not apart),
+            Part(model, free, passing=False),
+        )
+        lasting = None
+        if apart:
+            self._table = gaussian.Table.of(
+                positions, np.arange(len(positions)), np.zeros(len(positions))
+            )
+            lasting = self._table.matrix(self._lasting)
+        products = likelihood._sum(
+            gaussian.Slab.products, likelihood.slabs, self._passing, label=label
+        )
+        self._profile = gaussian.profile(products, likelihood.design, lasting, likelihood.readings)
+        self.value = self._profile.log_likelihood
+        self.coefficients = self._profile.coefficients[likelihood.order]
+
+    def gradient(self) -> Array:
+        likelihood, profile = self._likelihood, self._profile
+        contrast = np.r_[-profile.coefficients[likelihood.design.shape[1] :], 1]
+        arguments = self._passing, contrast, profile.level, profile.spread
+        gradient = likelihood._sum(gaussian.Slab.gradient, likelihood.slabs, *arguments)
+        if profile.lasting is not None:
+            gradient = gradient + self._table.gradient(self._lasting, profile.lasting)
+        return gradient
+
+    def information(self) -> Array:
+        """A cheap, rough Fisher information: enough to scale the steps of an optimiser."""
+        likelihood, size = self._likelihood, len(self._passing.free)
+        sample = likelihood.slabs[:: -(-len(likelihood.slabs) // 2)]
+        each = likelihood._sum(gaussian.Slab.information, sample, self._passing) / len(sample)
+        information = np.zeros((size, size)) + each * likelihood.readings
+        if (precision := self._profile.precision) is not None:
+            slopes = self._table.slopes(self._lasting)
+            used = np.flatnonzero(slopes.any(axis=1))
+            turned = np.array([precision @ slopes[k][self._table.index] for k in used])
+            if len(used):
+                information[np.ix_(used, used)] += np.einsum("aij,bji->ab", turned, turned) / 2
+        return information

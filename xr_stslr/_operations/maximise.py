@@ -1,0 +1,108 @@
+"""Find the parameters of greatest likelihood, and their covariance."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy
+
+from xr_stslr._numerics import Array
+from xr_stslr._numerics.cholesky import Singular
+from xr_stslr._operations import graph
+from xr_stslr._operations.least_squares import Estimate
+from xr_stslr._operations.likelihood import Evaluation, Likelihood
+from xr_stslr._operations.search import Search
+
+# Far below the 0.5 by which one standard error lowers the log-likelihood.
+_TOLERANCE = 2e-3
+_ROUNDS, _STEPS = 12, 12
+
+
+class Objective:
+    """The log-likelihood over a search space, remembering its last evaluation."""
+
+    def __init__(self, likelihood: Likelihood, search: Search) -> None:
+        self.likelihood, self.search = likelihood, search
+        self.bar = graph.progress_bar("likelihood", "evaluations")
+        self._last: tuple[bytes, Evaluation] | None = None
+
+    def __call__(self, x: Array) -> Evaluation:
+        if self._last is None or self._last[0] != x.tobytes():
+            free = dict(zip(self.search.names, self.search.slopes(x).tolist(), strict=True))
+            self._last = x.tobytes(), self.likelihood.at(self.search.model(x), free)
+            self.bar.update()
+        return self._last[1]
+
+    def value(self, x: Array) -> float:
+        """A trial that makes the covariance singular is a step too far, and is taken back."""
+        try:
+            return self(x).value
+        except (Singular, np.linalg.LinAlgError):
+            return -np.inf
+
+
+def _climb(objective: Objective, start: Array) -> tuple[Array, float, bool]:
+    """A few quasi-Newton steps, in coordinates that the Fisher information makes round."""
+    here = objective(start)
+    low, high = objective.search.bounds
+    curvatures, directions = np.linalg.eigh(here.information())
+    # The added one keeps steps short along directions that the data hardly see.
+    frame = directions / np.sqrt(np.maximum(curvatures, 0) + 1)
+    best = [here.value, start]
+
+    def point(y: Array) -> Array:
+        return np.clip(start + frame @ y, low, high)
+
+    def loss(y: Array) -> float:
+        value = objective.value(point(y))
+        if value > best[0]:
+            best[:] = value, point(y)
+        return min(here.value - value, 1e12)
+
+    bounded = np.isfinite(low)
+    walls = scipy.optimize.LinearConstraint(
+        frame[bounded], (low - start)[bounded], (high - start)[bounded]
+    )
+    found = scipy.optimize.minimize(
+        loss,
+        np.zeros_like(start),
+        jac=lambda y: -frame.T @ objective(point(y)).gradient(),
+        method="SLSQP",
+        constraints=[walls] if bounded.any() else [],
+        options={"maxiter": _STEPS, "ftol": _TOLERANCE},
+    )
+    return np.asarray(best[1]), float(best[0]) - here.value, bool(found.success)  # type: ignore[arg-type]
+
+
+def maximise(objective: Objective, starts: list[Array]) -> tuple[Array, bool]:
+    """The maximum nearest the best of the starts, and whether the search settled."""
+    x = max(starts, key=objective.value)
+    if not len(x):
+        return x, True
+    for _ in range(_ROUNDS):
+        x, gain, settled = _climb(objective, x)
+        if gain < 10 * _TOLERANCE or (settled and gain < 5):
+            return objective.search.snapped(x), True
+    return objective.search.snapped(x), gain < 0.5
+
+
+def with_covariance(objective: Objective, x: Array) -> Estimate:
+    """The inverse of the observed information, from differences of the gradient."""
+    search, unseen = objective.search, np.zeros(len(x), bool)
+    free = np.flatnonzero(search.uncertain(x))
+    if not len(free):
+        return Estimate(x, "every parameter is fixed or on a bound", unseen)
+    here, hessian = objective(x).gradient(), []
+    for k in free:
+        step = np.zeros_like(x)
+        step[k] = 1e-4 * (max(x[k], 1e-3) if search.axes[k].may_vanish else 1)
+        step[k] *= 1 if x[k] + step[k] < search.bounds[1][k] else -1
+        hessian.append((objective(x + step).gradient() - here)[free] / step[k])
+    information = -(np.array(hessian) + np.array(hessian).T) / 2
+    # At a bound the likelihood need not curve downward, so a vanished nugget may have to go.
+    for kept in (np.ones(len(free), bool), search.ends(x)[free] == 0):
+        block = information[np.ix_(kept, kept)]
+        if kept.any() and np.linalg.eigvalsh(block)[0] > 0:
+            covariance = np.full((len(x), len(x)), np.nan)
+            covariance[np.ix_(free[kept], free[kept])] = np.linalg.inv(block)
+            return Estimate(x, covariance, unseen)
+    return Estimate(x, "the likelihood does not tell the parameters apart", unseen)
