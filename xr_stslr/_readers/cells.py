@@ -61,7 +61,9 @@ def tidy(cell: Any) -> str:
     elif isinstance(cell, float | np.floating) and float(cell).is_integer():
         cell = int(cell)
     text = str(cell).strip().strip("\0")
-    return text if text.isascii() else unicodedata.normalize("NFC", text.strip("\ufeff\u200b"))
+    if text.isascii():
+        return text
+    return unicodedata.normalize("NFC", text.strip("\ufeff\u200b").replace("\xa0", " "))
 
 
 def labels(column: Any) -> tuple[Array, Array]:
@@ -104,6 +106,11 @@ def _decimal_mark(name: Any, texts: list[str], spelling: Spelling) -> str:
     return spelling.usual
 
 
+def _both_precisions(markers: Any) -> Array:
+    """In single precision, -99.9 is another number."""
+    return np.concatenate([markers, np.array(markers, np.float32)])
+
+
 def numbers(column: pd.Series, spelling: Spelling, *, required: bool = False) -> Array | None:
     """A column as floats. One that is mostly words gives None, unless numbers are `required`."""
     if column.dtype.kind in ("fiub" if required else "fiu"):
@@ -113,8 +120,7 @@ def numbers(column: pd.Series, spelling: Spelling, *, required: bool = False) ->
     else:
         return None
     if sentinels := spelling.sentinels:
-        # Compared in single precision too, in which -99.9 is another number.
-        values = np.where(np.isin(values, [*sentinels, *np.float32(sentinels)]), np.nan, values)
+        values = np.where(np.isin(values, _both_precisions(sentinels)), np.nan, values)
     return values
 
 
@@ -135,12 +141,13 @@ def _from_text(column: pd.Series, spelling: Spelling, required: bool) -> Array |
         wordy = rows[list(words)].sum()
         numeric = rows[list(texts)].sum() + rows[~np.isnan(values)].sum()
         # One unknown word for a gap can outnumber the readings.
-        if not required and wordy >= numeric and len(words) >= len(distinct) / 2 - 1:
+        if not required and wordy >= 4 * numeric and len(words) >= len(distinct) / 2 - 1:
             return None
         raise ValueError(
             f"Column {column.name!r} should hold numbers, but has {some(words.values(), 3)} in "
-            f"{count(wordy, 'row')}. Correct them, or declare them as gaps with "
-            f"missing={list(words.values())[:3]!r}, or choose other columns with values=[...]."
+            f"{count(wordy, 'row')}. Write them as plain numbers or empty cells. read_csv and "
+            f"from_table also take gaps as missing={list(words.values())[:3]!r}, and the columns "
+            "to read as values=[...]."
         )
     mark = _decimal_mark(column.name, list(texts.values()), spelling)
     for i, text in texts.items():
@@ -151,7 +158,7 @@ def _from_text(column: pd.Series, spelling: Spelling, required: bool) -> Array |
 def note_sentinels(name: str, values: Array) -> None:
     """Warn about values such as -9999 that lie far outside the others."""
     ends = [np.fmin.reduce(values, initial=np.nan), np.fmax.reduce(values, initial=np.nan)]
-    known = np.concatenate([_SENTINELS, _SENTINELS.astype(np.float32)])
+    known = _both_precisions(_SENTINELS)
     if not np.isin(ends, known).any():
         return
     suspect = np.isin(values, known)

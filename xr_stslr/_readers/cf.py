@@ -15,7 +15,7 @@ from xr_stslr._numerics import Array
 from xr_stslr._observations import axes
 from xr_stslr._observations.clock import as_stamps
 from xr_stslr._observations.space import Space, find_crs, read_sites
-from xr_stslr._readers import cells, cube, headings, joining, places
+from xr_stslr._readers import assigning, cells, cube, headings, places
 from xr_stslr._readers.tables import Options, read_table
 
 # These point at variables of the old layout, or would compete with the new ids and positions.
@@ -27,7 +27,7 @@ def _attrs(variable: xr.Variable) -> dict[str, Any]:
     return {key: value for key, value in variable.attrs.items() if key not in _STALE}
 
 
-def _ragged(ds: xr.Dataset) -> tuple[Hashable, xr.Variable] | None:
+def _ragged(ds: xr.Dataset, time: Hashable) -> tuple[Hashable, xr.Variable] | None:
     """The station dimension and the station of each sample (-1 if unused), in a ragged layout."""
     for name, variable in ds.variables.items():
         key = next((key for key in _LAYOUT if key in variable.attrs), None)
@@ -40,18 +40,18 @@ def _ragged(ds: xr.Dataset) -> tuple[Hashable, xr.Variable] | None:
             )
         numbers = np.nan_to_num(variable.values.astype(float), nan=-1).astype(np.int64)
         if key == "instance_dimension":
-            found, fits = (
-                (dim, xr.Variable(variable.dims, numbers)),
-                numbers.max(initial=0) < ds.sizes[dim],
-            )
+            found = dim, xr.Variable(variable.dims, numbers)
+            fits = numbers.max(initial=0) < ds.sizes[dim]
         else:
             counts = numbers.clip(0)
-            fits = (spare := ds.sizes[dim] - counts.sum()) >= 0
-            owners = np.repeat([*range(len(counts)), -1], [*counts, spare]) if fits else counts
+            spare = ds.sizes[dim] - counts.sum()
+            # Room may be reserved at the end, but samples there mean that counts were lost.
+            fits = spare >= 0 and ds[time][counts.sum() :].isnull().all()
+            owners = np.repeat([*range(len(counts)), -1], [*counts, max(spare, 0)])
             found = variable.dims[0], xr.Variable(dim, owners)
         if not fits:
             raise ValueError(
-                f"{name!r} points past the end of {dim!r}, which has {ds.sizes[dim]:,} entries. "
+                f"{name!r} does not agree with the size of {dim!r}, which is {ds.sizes[dim]:,}. "
                 "Call from_cf on the whole Dataset, and select afterwards."
             )
         return found
@@ -61,7 +61,7 @@ def _ragged(ds: xr.Dataset) -> tuple[Hashable, xr.Variable] | None:
 def _stations(ds: xr.Dataset, dim: Hashable, taken: list[Hashable]) -> xr.Dataset:
     """The ids, positions and attributes along `dim`."""
     own = ds.drop_vars([n for n, v in ds.variables.items() if {*v.dims} - {dim}])
-    name = joining.id_variable(own, dim)
+    name = assigning.id_variable(own, dim)
     numbers = np.arange(ds.sizes[dim])
     given = numbers if name is None else own[name].values
     ids = np.array(["" if pd.isna(i) else cells.tidy(i) for i in given], str)
@@ -210,7 +210,7 @@ def from_cf(
             "ds.stslr.set_axes(time=...)."
         )
     clock = ds.variables[time].to_base_variable()
-    if ragged := _ragged(ds):
+    if ragged := _ragged(ds, time):
         dim, owner = ragged
     else:
         xy = axes.find_xy(ds)
@@ -221,7 +221,7 @@ def from_cf(
             ds = _one_station(ds, xy, clock.dims[0], time)
         elif xy and ds[xy[0]].dims != ds[xy[1]].dims:
             axes.find_layout(ds)  # raises with the cause
-        dim = joining.station_dimension(ds)
+        dim = assigning.station_dimension(ds)
         owner = xr.Variable(dim, np.arange(ds.sizes[dim]))
     measured = _measured(ds, {*owner.dims, *clock.dims}, time)
     stations = _stations(ds, dim, list(measured))

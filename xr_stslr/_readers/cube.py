@@ -97,7 +97,8 @@ def _check_size(readings: Readings, stations: int) -> None:
     if readings.stamps.dtype.kind in "MO":
         step = "1D"
         if (huge or lonely) and readings.stamps.dtype.kind == "M":
-            step = timing.span(timing.usual_step(readings.rows, readings.columns, readings.stamps))
+            seconds, _ = timing.usual_step(readings.rows, readings.columns, readings.stamps)
+            step = timing.span(seconds)
         remedy = f"Average the readings over shared periods with freq={step!r} or longer."
     if huge:
         raise ValueError(

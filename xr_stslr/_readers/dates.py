@@ -24,7 +24,7 @@ _DATE = re.compile(
     r"(\d{1,4}([-/.])\d\d?\2\d{1,4}|[12]\d{3}-[01]\d|\d\d?[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}"
     r"|[A-Z][a-z]{2,8} \d\d?,? \d{4})([T ,_].*)?"
 )
-_DATE_AND_CLOCK = re.compile(r"(.*?)(?:[T\s,_]+(\d\d?[:h]\d\d.*))?", re.DOTALL)
+_BEFORE_CLOCK = re.compile(r"[T\s,_]+(?=\d\d?[:h]\d\d)")
 _CLOCK = re.compile(
     r"(\d\d?)(?:[:h]([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?|h)?\s*(?:([ap])\.?m\.?)?"
     r"\s*(?:z|utc|gmt)?\s*(?:([+-])(\d\d?):?(\d\d)?)?",
@@ -41,10 +41,8 @@ def looks_like_date(cell: Any) -> bool:
     return isinstance(cell, datetime.date | np.datetime64 | pd.Period) or hasattr(cell, "calendar")
 
 
-def looks_like_clock(cell: Any) -> bool:
-    return isinstance(cell, datetime.time | datetime.timedelta) or bool(
-        re.fullmatch(r"\d{1,4}", text := cells.tidy(cell)) or _CLOCK.fullmatch(text)
-    )
+def could_be_clock(cell: Any) -> bool:
+    return not (cell is None or looks_like_date(cell) or re.search(r"^\d{6}", cells.tidy(cell)))
 
 
 def _parse(texts: Any, pattern: str) -> Array:
@@ -95,6 +93,10 @@ def _days(texts: Array, name: Any, formats: Sequence[str]) -> Array:
 
 
 def _from_texts(texts: Array, name: Any, date_format: str | None) -> Array:
+    if date_format and re.fullmatch(r"(%[YymdjHMS])+", date_format):
+        # A number has lost its leading zero, without which 1022024 would be the 10th.
+        width = len(datetime.datetime(2000, 1, 1).strftime(date_format))
+        texts = np.array([text.zfill(width) for text in texts], object)
     by_length = {len(text): text for text in texts}.values()
     zoned = {bool(_ZONED.search(text)): text for text in by_length if ":" in text}
     if len(zoned) == 2:
@@ -106,7 +108,7 @@ def _from_texts(texts: Array, name: Any, date_format: str | None) -> Array:
         stamps = _parse(texts, date_format or "ISO8601")
         if not np.isnat(stamps).any():
             return stamps
-    parts = np.array([_DATE_AND_CLOCK.fullmatch(text).groups("0") for text in texts], object)  # type: ignore[union-attr]
+    parts = np.array([(*_BEFORE_CLOCK.split(text, maxsplit=1), "0")[:2] for text in texts], object)
     (day, days), (clock, clocks) = pd.factorize(parts[:, 0]), pd.factorize(parts[:, 1])
     formats = [re.split(r"[T\s,_]+%[HI]", date_format)[0]] if date_format else _FORMATS
     return _days(days, name, formats)[day] + _duration([_seconds(c, name) for c in clocks])[clock]
@@ -119,18 +121,19 @@ def _from_numbers(values: Array, name: Any, date_format: str | None) -> Array:
     if date_format == "excel":
         return np.datetime64("1899-12-30") + _duration(np.rint(values * 86400))
     digits = np.array([cells.tidy(value) for value in values], object)
-    lengths = {len(text) for text in digits}
-    pattern = _PACKED.get(lengths.pop()) if len(lengths) == 1 else None
+    pattern, odd = _PACKED.get(len(digits[0])), 0
     if headings.matching([name], [headings.CALENDAR["year"]]):
         pattern = "%Y"
-    if pattern and all("17" <= text[:2] <= "21" for text in (min(digits), max(digits))):
+    if pattern:
         stamps = _parse(digits, pattern)
-        if not np.isnat(stamps).any():
+        century = values // 10.0 ** (len(digits[0]) - 2)
+        if not (wrong := np.isnat(stamps) | (century < 17) | (century > 21)).any():
             return stamps
+        odd = int(wrong.argmax())
     if values.max() > 1e7 or re.search("dat|stamp", headings.key(name)):
         raise _refuse(
             name,
-            digits[0],
+            digits[odd],
             "Give date_format='excel' for spreadsheet day numbers, 'unix' for seconds or "
             "milliseconds from 1970, or a pattern such as '%d%m%Y'.",
         )

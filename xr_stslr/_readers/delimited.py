@@ -95,10 +95,8 @@ def _sniff(lines: list[str], name: str) -> _Layout:
     separator = next(s for s in _SEPARATORS if even[s] >= 0.6 * max(even.values()))
     numbers, rows = list(splits[separator]), list(splits[separator].values())
     if len(rows) < 2 or not even[separator]:
-        found = f"only {lines[0].strip()[:60]!r}" if rows else "nothing"
-        raise ValueError(
-            f"{name} holds no table of data: it starts with {found}. Check the export."
-        )
+        found = f"it starts with {lines[0].strip()[:60]!r}" if rows else "it is empty"
+        raise ValueError(f"{name} has no rows of data below a header: {found}. Check the export.")
     header, last = _find_header(rows)
     names = [cells.tidy(cell) for cell in [rows[header][0].lstrip("# "), *rows[header][1:]]]
     if last > header:

@@ -281,7 +281,10 @@ def read_epa(
     frame = _select(frame, "units", units, ("units",))
     if not frame["value"].notna().any():
         raise ValueError("The file holds no readings in the rows and the column chosen.")
-    frame = frame[frame["value"].notna()]
+    if not (filled := frame["value"].notna()).all():
+        if empty := sorted({*frame["site"].unique()} - {*frame["site"][filled].unique()}):
+            warn(f"Left out {count(len(empty), 'site')} without any value: {some(empty)}.")
+        frame = frame[filled]
     # Every duration averages to the day's mean, but each has its own maximum.
     frame = _select(frame, "duration", duration, ("duration",), mixable=heading == "arithmeticmean")
     frame = _one_row_a_monitor(frame)

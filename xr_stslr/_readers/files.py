@@ -109,13 +109,16 @@ def _guess_code_page(stream: IO[bytes], name: str) -> str:
         if len(foreign) > 1000:
             break
     broken = [cell for cell in foreign if "\ufffd" in cell.decode(errors="replace")]
-    if len(broken) <= len(foreign) / 2:
+    sample = b"\n".join(foreign)
+    # A few pairs of bytes in any code page are UTF-8 by chance.
+    letters = [letter for letter in sample.decode(errors="replace") if not letter.isascii()]
+    if letters.count("\ufffd") <= len(letters) / 3:
         where = f" in line {foreign[broken[0]]} ({broken[0]!r})" if broken else ""
         raise ValueError(
             f"{name} is UTF-8 text with bytes of another encoding{where}. Retype them, and save "
             "the file as UTF-8."
         )
-    sample, page = b"\n".join(foreign), "cp1252"
+    page = "cp1252"
     # Statistics mislead on a few accents amid ASCII; they serve for other scripts.
     if re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", sample):
         from charset_normalizer import from_bytes

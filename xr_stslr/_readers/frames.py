@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from xr_stslr._messages import some
+from xr_stslr._messages import some, warn
 from xr_stslr._numerics import Array
-from xr_stslr._readers import dates, headings
+from xr_stslr._readers import cells, dates, headings
+
+_FOOTER = re.compile(r"(grand )?totals?:?|`+", re.IGNORECASE)
 
 
 def plain(frame: Any) -> pd.DataFrame:
-    """The table with its index as columns, and without a saved column of row numbers."""
+    """The table with its index as columns, and without saved row numbers or totals."""
     if isinstance(frame, pd.Series):
         frame = frame.to_frame("value" if frame.name is None else frame.name)
     if not isinstance(frame, pd.DataFrame):
@@ -39,6 +42,9 @@ def plain(frame: Any) -> pd.DataFrame:
         raise ValueError(
             f"Several columns have the same name: {some(repeated)}. Rename or remove the repeats."
         )
+    if len(frame) > 1 and _FOOTER.fullmatch(last := cells.tidy(frame.iloc[-1, 0])):
+        warn(f"Left out the last row, which starts with {last!r}.")
+        frame = frame.iloc[:-1]
     for name in frame.columns[:2]:
         if is_unnamed(name) and frame[name].dtype.kind in "iu" and frame[name].is_unique:
             counts = frame[name].is_monotonic_increasing and frame[name].iloc[0] <= 1
@@ -52,7 +58,12 @@ def is_unnamed(heading: Any) -> bool:
     return str(heading).startswith("Unnamed: ")
 
 
-def calendar_columns(frame: pd.DataFrame) -> dict[str, Any]:
+def wordy(frame: pd.DataFrame) -> list[Any]:
+    """The columns that are not stored as numbers."""
+    return [name for name, dtype in frame.dtypes.items() if dtype.kind not in "fiub"]
+
+
+def _calendar_columns(frame: pd.DataFrame) -> dict[str, Any]:
     """The columns named year, month, day and so on."""
     found = {part: headings.matching(frame, [name]) for part, name in headings.CALENDAR.items()}
     return {part: names[0] for part, names in found.items() if names}
@@ -63,21 +74,22 @@ def _find_time(frame: pd.DataFrame) -> list[Any]:
     clocks = [
         name
         for name in headings.matching(frame, headings.CLOCK)
-        if dates.looks_like_clock(dates.first_cell(frame[name]))
+        if dates.could_be_clock(dates.first_cell(frame[name]))
     ]
-    calendar = calendar_columns(frame)
+    calendar = _calendar_columns(frame)
     clocks = [*clocks[:1], *(calendar[p] for p in ("minute", "second") if clocks and p in calendar)]
     others = [name for name in frame if name not in clocks]
     date = headings.find(others, headings.TIME, "time")
     if date is None:
-        words = [name for name in others if frame.dtypes[name].kind not in "fiub"]
+        words = [name for name in wordy(frame) if name not in clocks]
         dated = [name for name in words if dates.looks_like_date(dates.first_cell(frame[name]))]
         date = headings.find(dated, [".*"], "time")
     if date is not None:
         return [date, *clocks]
     if "year" in calendar and ("month" in calendar or "day" not in calendar):
         days = [calendar[part] for part in ("year", "month", "day") if part in calendar]
-        return days + clocks if len(days) == 3 else days
+        hours = [calendar[part] for part in ("hour", "minute", "second") if part in calendar]
+        return days + hours if len(days) == 3 and "hour" in calendar else days
     if len(calendar) > 1:
         return []
     return clocks[:1] or headings.matching(frame, headings.COUNTED_TIME)[:1]
@@ -99,7 +111,7 @@ def read_time(frame: pd.DataFrame, time: Any, date_format: str | None) -> tuple[
             f"Found no time column among {some(frame, 12)}. Name it with time=..., or several "
             "with time=['date', 'hour'] or time=['year', 'month', 'day']."
         )
-    if len(names) > 1 and names[0] != calendar_columns(frame).get("year"):
+    if len(names) > 1 and names[0] != _calendar_columns(frame).get("year"):
         codes, stamps = dates.read_times(frame[names[:1]], date_format)
         # An hour beside stamps that have one already only repeats it.
         if stamps.dtype.kind == "M" and (stamps != stamps.astype("M8[D]")).any():

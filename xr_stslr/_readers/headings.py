@@ -27,12 +27,12 @@ TIME = (
     "(?:date|datetime|timestamp|time)(?:utc|gmt|local)|datum|fecha|messdatum|(?:obs|sample)date",
 )
 COUNTED_TIME = ("day|days|step", "t")
-CLOCK = ("(?:time|hour|hr|hh|hhmm)(?:utc|gmt|local)?|heure|hora|ora|stunde|uhrzeit|zeit",)
+CLOCK = ("(?:time|hour|hh|hhmm)(?:utc|gmt|local)?|heure|hora|ora|stunde|uhrzeit|zeit",)
 CALENDAR = {
     "year": "year|yr|yyyy|jahr|annee",
     "month": "month|mo|mon|monat|mois",
     "day": "day|dy|tag|jour",
-    "hour": CLOCK[0],
+    "hour": f"hr|{CLOCK[0]}",
     "minute": "minute",
     "second": "second",
 }

@@ -6,22 +6,18 @@ import os
 import re
 from collections.abc import Collection, Hashable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_stslr._messages import count, some, warn
+from xr_stslr._messages import some, warn
 from xr_stslr._numerics import Array
 from xr_stslr._observations import axes
 from xr_stslr._observations.space import read_sites
 from xr_stslr._readers import cells, delimited, frames, headings, places
 
-if TYPE_CHECKING:
-    from xr_stslr._readers.files import File
-
-_Data = TypeVar("_Data", xr.Dataset, xr.DataArray)
 _TEXT = (".csv", ".tsv", ".txt", ".dat", ".tab", ".gz", ".bz2", ".xz")
 
 
@@ -59,7 +55,7 @@ def open_stations(
         source = source.to_frame("geometry")
     if isinstance(source, pd.DataFrame) and source.index.dtype.kind in "iu":
         # Unnamed numbers are ids only if they are more than the count of the rows.
-        unnamed = source.index.name is None and not headings.matching(source, headings.STATION)
+        unnamed = source.index.name is None and not headings.matching(source, headings.STATION[:-1])
         if unnamed and not np.array_equal(source.index, np.arange(len(source))):
             source = source.rename_axis("Unnamed: index ")
     return frames.plain(source), spelling
@@ -86,13 +82,13 @@ def match(ids: Array, known: Array) -> Array:
 def id_column(table: pd.DataFrame, ids: Array, hint: Any = None) -> Any:
     """The column that holds the most of `ids`, or None. Of equals, that named like ids wins."""
     scores = {}
+    amounts = [*headings.LON, *headings.LAT, *headings.X, *headings.Y, *headings.HEIGHT]
     for name, column in table.items():
         label = headings.is_label(name) or (
             hint is not None and headings.key(name) == headings.key(hint)
         )
-        if column.dtype.name == "geometry" or (
-            not label and column.dtype.kind == "f" and (column % 1 > 0).any()
-        ):
+        fractions = not label and column.dtype.kind == "f" and (column % 1 > 0).any()
+        if fractions or column.dtype.name == "geometry" or headings.matching([name], amounts):
             continue
         known = cells.labels(column)[1]
         found = (match(ids, known) >= 0).sum()
@@ -125,8 +121,8 @@ def join(
         column = shown[0] if on is None else on
         raise ValueError(
             f"None of the station ids ({some(ids, 3)}) is in the station table, whose column "
-            f"{column!r} holds {some(table[column].dropna(), 3)}. Make the ids agree, or name the "
-            "column of the readings that holds them with station=."
+            f"{column!r} holds {some(table[column].dropna(), 3)}. Make the ids agree, or name "
+            "their column: station= in the readers, on= in assign_stations."
         )
     station = np.full(len(known) + 1, -1)
     station[found[listed]] = np.flatnonzero(listed)
@@ -166,7 +162,7 @@ def _amounts(column: pd.Series, spelling: cells.Spelling) -> Array | None:
 
 def overlay(old: xr.Dataset, new: xr.Dataset, dim: Hashable) -> xr.Dataset:
     """`old` with the coordinates of `new`. What `new` leaves blank keeps its old value."""
-    coords = {
+    coords: dict[Hashable, xr.Variable] = {
         name: xr.Variable((dim,) * v.ndim, v.values, v.attrs)
         for name, v in new.variables.items()
         if name != "station"
@@ -175,8 +171,8 @@ def overlay(old: xr.Dataset, new: xr.Dataset, dim: Hashable) -> xr.Dataset:
         if (before := axes.find_xy(old)) and old[before[0]].dims == (dim,):
             if (blank := new[xy[0]].isnull().values).any():
                 sites = read_sites(old, before, quiet=True)[0].to(read_sites(new, xy)[0].space)
-                for name, values in zip(xy, (sites.x, sites.y), strict=True):
-                    coords[name].values = np.where(blank, values, coords[name].values)
+                for side, values in zip(xy, (sites.x, sites.y), strict=True):
+                    coords[side].values = np.where(blank, values, coords[side].values)
             old = old.drop_vars({*before})
         old = _without_crs(old)
     for name, variable in coords.items():
@@ -199,72 +195,3 @@ def _without_crs(ds: xr.Dataset) -> xr.Dataset:
     for variable in ds.variables.values():
         names |= {held.pop("grid_mapping", "crs") for held in (variable.attrs, variable.encoding)}
     return ds.drop_vars([name for name in names if name in ds.variables and not ds[name].ndim])
-
-
-def station_dimension(ds: xr.Dataset) -> Hashable:
-    """The dimension of the ids or positions, or else the only one beside time."""
-    xy, time = axes.find_xy(ds), axes.find_time(ds)
-    tagged = [v.dims for v in ds.variables.values() if v.attrs.get("cf_role") == "timeseries_id"]
-    for dims in (
-        *tagged,
-        ds[xy[0]].dims if xy else (),
-        headings.matching(ds.dims, headings.STATION),
-        [dim for dim in ds.dims if time is None or dim not in ds[time].dims],
-    ):
-        if len(dims) == 1:
-            return dims[0]
-    raise ValueError(
-        f"Cannot tell which of the dimensions {some(ds.dims)} runs over the stations. "
-        "Name it so with ds.rename({<dimension>: 'station'})."
-    )
-
-
-def id_variable(ds: xr.Dataset, dim: Hashable) -> Hashable | None:
-    """The variable that is tagged as the ids or indexes the stations, or else is named like ids."""
-    if (name := axes.find_ids(ds, dim)) is not None:
-        return name
-    along = [
-        n for n, v in ds.variables.items() if v.dims == (dim,) and pd.Index(v.values).is_unique
-    ]
-    return next(iter(headings.matching(along, [*headings.STATION, ".+(?:id|name)"])), None)
-
-
-def assign_stations(data: _Data, gdf: pd.DataFrame | File, *, on: Hashable | None = None) -> _Data:
-    """Join positions and station attributes to a record by id.
-
-    Parameters
-    ----------
-    data : xarray.Dataset or xarray.DataArray
-        The record. It needs station ids, but no positions.
-    gdf : GeoDataFrame, DataFrame or path
-        One row a station: a table with a geometry or with position columns, a CSV file, or any
-        file that geopandas reads. A table without positions adds only its attributes.
-    on : str, optional
-        The column or index of `gdf` that holds the ids. By default, the one that holds the most.
-        ``07005`` finds ``7005`` when no other id differs from them by leading zeros alone.
-
-    Returns
-    -------
-    xarray.Dataset or xarray.DataArray
-        `data` with the positions, their CRS and the other columns as coordinates. Stations that
-        `gdf` does not list keep what they had.
-    """
-    ds = axes.as_dataset(data)
-    dim = station_dimension(ds)
-    name = id_variable(ds, dim)
-    ids = np.array([cells.tidy(i) for i in ds[dim if name is None else name].values], str)
-    table, spelling = open_stations(gdf, cells.Spelling(), on=on)
-    on = id_column(table, ids, name) if on is None else headings.named(table, on, "on")
-    taken = [n for n, v in ds.variables.items() if v.dims != (dim,) or n in (dim, name)]
-    new, listed = join(ids, table, spelling, on, taken=taken)
-    result = overlay(ds, new, dim)
-    if not listed.all():
-        warn(
-            f"The station table lacks {count((~listed).sum(), 'station')} of {len(ids):,}: "
-            f"{some(ids[~listed])}. They keep the position and attributes they had, if any."
-        )
-    elif xy := places.position_names(new):
-        places.note_unplaced(new.assign_coords({xy[0]: ("station", result[xy[0]].values)}))
-    if isinstance(data, xr.Dataset):
-        return result
-    return result[next(iter(ds.data_vars))].rename(data.name)

@@ -63,8 +63,7 @@ def _find_station(
                 return name
     if rows_a_time < 1.5:
         return None
-    words = [n for n in frame if frame.dtypes[n].kind not in "fiub"]
-    if len(words) == 1:
+    if len(words := frames.wordy(frame)) == 1:
         return words[0]
     raise ValueError(
         f"Times repeat, but no column among {some(frame, 12)} is named like station ids or "
@@ -87,7 +86,8 @@ def _note_unlabelled(frame: pd.DataFrame, known: Array, what: str) -> None:
 
 def _one_quantity(frame: pd.DataFrame) -> tuple[dict[str, str], list[Any]]:
     """The attributes in the columns that name a quantity and its units, and those columns."""
-    attrs, used = {}, []
+    attrs: dict[str, str] = {}
+    used = []
     for key, role in (("long_name", headings.QUANTITY), ("units", headings.UNITS)):
         for name in headings.matching(frame, role):
             if frame.dtypes[name].kind == "f":
@@ -115,9 +115,12 @@ def _sort_columns(
         try:
             numbers = None if headings.is_label(name) else cells.numbers(frame[name], spelling)
         except ValueError:
-            if not chosen:
+            # Codes such as 12 and 12A, one a station, are an attribute in text.
+            each = places.attribute(frame[name], None, rows, size) if len(rows) > size else None
+            coded = each is not None and not all(map(cells.is_number, filter(None, each)))
+            if not chosen and (not coded or headings.matching([name], headings.HEIGHT)):
                 raise
-            continue
+            numbers = None
         each = places.attribute(frame[name], numbers, rows, size)
         if numbers is not None and np.isnan(numbers[:100]).all() and np.isnan(numbers).all():
             unused.append(name)
@@ -205,8 +208,18 @@ def _station_columns(
     frame: pd.DataFrame, columns: Array, stamps: Array, values: Any, spelling: cells.Spelling
 ) -> _Content:
     """One row a time, and one column a station."""
-    if frame.columns.empty:
-        raise ValueError("The table holds nothing but times. Check its separator and its header.")
+    remarks = [n for n in frames.wordy(frame) if cells.numbers(frame[n], spelling) is None]
+    if len(remarks) == len(frame.columns):
+        raise ValueError(
+            f"Found no column of numbers beside the times, only {some(remarks) or 'those'}. "
+            "Check the table's separator and header."
+        )
+    if remarks:
+        warn(
+            f"Read the table as one column a station, and left out the text in {some(remarks)}. "
+            f"If that holds the ids, give station={remarks[0]!r}."
+        )
+        frame = frame.drop(columns=remarks)
     texts = [cells.tidy(heading) for heading in frame]
     short, units = zip(*map(headings.split_units, texts), strict=True)
     # Brackets hold the units if they are alike, and are otherwise part of the ids.
@@ -244,12 +257,12 @@ def _read_content(
     if not (known := columns >= 0).all():
         _note_unlabelled(frame, known, "a time")
         frame, columns = frame[known], columns[known]
-    wanted = [options.station, options.x, options.y, *frames.listed(values)]
     if stamps.dtype.kind == "M":
-        wanted = [headings.key(name) for name in wanted]
-        used += [
-            n for n in frames.calendar_columns(frame).values() if headings.key(n) not in wanted
-        ]
+        # Columns such as year and month beside the dates only repeat them.
+        parts = {*headings.CALENDAR} - {
+            *map(headings.key, [options.station, *frames.listed(values)])
+        }
+        used += [name for name in frame if headings.key(name) in parts]
     frame = frame.drop(columns=list({*used}))
 
     elsewhere = table is not None and options.x is not None

@@ -31,29 +31,30 @@ def span(seconds: float) -> str:
     return f"{seconds:g}s"
 
 
-def usual_step(rows: Array, columns: Array, stamps: Array) -> int:
-    """The round number of seconds nearest to the usual time between a station's readings."""
+def usual_step(rows: Array, columns: Array, stamps: Array) -> tuple[int, bool]:
+    """The round number of seconds nearest the usual gap at a station, and whether gaps keep it."""
     if (every := len(rows) // 50_000) > 1:
         some = (np.arange(rows.max() + 1) % every == rows[0] % every)[rows]
         rows, columns = rows[some], columns[some]
     row, column = np.divmod(np.unique(rows * len(stamps) + columns), len(stamps))
     gaps = np.diff(stamps[column])[np.diff(row) == 0] / np.timedelta64(1, "s")
     usual = np.median(gaps) if gaps.size else np.inf
-    return int(_SECONDS[np.abs(np.log(_SECONDS / min(usual, _SECONDS[-1]))).argmin()])
+    step = int(_SECONDS[np.abs(np.log(_SECONDS / min(usual, _SECONDS[-1]))).argmin()])
+    return step, len(gaps) > 1 and abs(usual / step - 1) <= 2 * _DRIFT
 
 
 def snapped(rows: Array, columns: Array, stamps: Array) -> Array:
     """The stamps, moved onto a regular step if nearly all lie close to one."""
     if stamps.dtype.kind != "M":
         return stamps
-    seconds = usual_step(rows, columns, stamps)
+    seconds, regular = usual_step(rows, columns, stamps)
     step, ticks = seconds * 10**6, stamps.astype("M8[us]").astype(np.int64)
     phases = ticks % step
-    if (phases == phases[0]).all():
+    if not regular or (phases == phases[0]).all():
         return stamps
     weights = np.bincount(columns, minlength=len(stamps))
     shares = pd.Series(weights).groupby(phases).sum() / len(columns)
-    angle = np.angle(weights @ np.exp(2j * np.pi * phases / step))
+    angle = float(np.angle(weights @ np.exp(2j * np.pi * phases / step)))
     # A common phase is kept; failing one, the round clock, or a round phase amid the readings.
     options = [int(shares.idxmax())] if shares.max() > 0.5 else []
     options += [round(angle / (2 * np.pi) * n) * step // n for n in (1, 12, 24, 60)]
