@@ -127,6 +127,20 @@ def test_wide_tables_equal_the_long_one(long, sites):
     assert list(from_table(wide, stations=sites)) == ["value"]
 
 
+def test_headings_that_are_years_or_only_look_like_them(sites):
+    ds = from_table(sites.assign(**{"2020": [1, 2, 3], "2021": [4, 5, 6]}))
+    assert_array_equal(ds.value.sel(time="2021-01-01"), [6, 4, 5])
+    wide = pd.DataFrame({"date": DAYS, "2020": 1, "2021": 2})
+    ds = from_table(wide, stations=sites.assign(id=[2021, 0, 2020]))
+    assert_array_equal(ds.value, [[1] * 3, [2] * 3])
+
+
+def test_points_as_text(long):
+    points = gpd.GeoSeries.from_xy(long.lon, long.lat).to_wkt()
+    ds = from_table(long.drop(columns=["lon", "lat"]).assign(geometry=points), crs=4326)
+    xr.testing.assert_equal(ds.drop_vars("spatial_ref"), from_table(long))
+
+
 def test_station_file_that_geopandas_reads(long, sites, tmp_path):
     points = gpd.points_from_xy(sites.lon, sites.lat, crs=4326)
     gpd.GeoDataFrame(sites[["id"]], geometry=points).to_file(tmp_path / "sites.gpkg")

@@ -100,7 +100,9 @@ def test_row_of_totals(save):
 def test_code_pages(save):
     with pytest.warns(StslrWarning, match="read as cp1252.*Orléans"):
         xr.testing.assert_identical(read_csv(save(CLEAN.encode("cp1252"))), clean())
-    russian = CLEAN.replace("Orléans", "Нижний Новгород").replace("Besançon", "Екатеринбург")
+    russian = CLEAN.replace("Orléans", "Нижний Новгород (аэропорт на берегу реки)").replace(
+        "Besançon", "Екатеринбург"
+    )
     with pytest.warns(StslrWarning, match="read as cp1251"):
         assert read_csv(save(russian.encode("cp1251"))).coords["name"][1] == "Екатеринбург"
     polish = save(CLEAN.replace("Orléans", "Łódź").encode("cp1250"))
@@ -144,6 +146,7 @@ def test_several_files(save):
     [
         ("", "it is empty"),
         (HEADER, "no rows of data"),
+        (BODY, "no header"),
         (CLEAN.replace("3.5,", "3,5,"), "more cells than its header"),
         (CLEAN.replace("pressure", "temp"), "same name"),
         (CLEAN.encode().replace(b"\xc3\xa7", b"\xe7", 1), "another encoding in line 4"),
@@ -152,7 +155,7 @@ def test_several_files(save):
         (gzip.compress(CLEAN.encode())[:-20], "cut short"),
         (b"\x89HDF\r\n", "from_cf"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_files_that_cannot_be_read(save, content, message):
     with pytest.raises(ValueError, match=message):

@@ -231,8 +231,8 @@ def from_cf(
             name: (("station", "time"), v.transpose(dim, *clock.dims).data, v.attrs)
             for name, v in measured.items()
         }
-        result = xr.Dataset(variables, stations.coords).assign_coords(time=stamps.to_numpy())
-        result = cube.finish(result if stamps.is_monotonic_increasing else result.sortby("time"))
+        result = cube.on_axes(variables, stations, stamps.to_numpy())
+        result = result if stamps.is_monotonic_increasing else result.sortby("time")
     else:
         attrs = {name: variable.attrs for name, variable in measured.items()}
         readings = _scatter(measured, owner, clock)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -136,10 +137,14 @@ def assemble(
         array = np.full((len(ids), len(readings.stamps)), np.nan, values.dtype)
         array.ravel()[cells] = values
         variables[name] = (("station", "time"), array, attrs.get(name))
-    return finish(xr.Dataset(variables, stations.coords).assign_coords(time=readings.stamps))
+    return on_axes(variables, stations, readings.stamps)
 
 
-def finish(ds: xr.Dataset) -> xr.Dataset:
-    """Tag a (station, time) Dataset as CF time series."""
-    ds["time"].attrs.setdefault("standard_name", "time")
-    return ds.assign_attrs(featureType="timeSeries")
+def on_axes(variables: dict[Hashable, Any], stations: xr.Dataset, stamps: Array) -> xr.Dataset:
+    """The variables with their coordinates, tagged as CF time series."""
+    if stamps.dtype.kind == "M":
+        # Nanoseconds are what NetCDF gives back, but they reach only from 1678 to 2261.
+        with contextlib.suppress(pd.errors.OutOfBoundsDatetime):
+            stamps = pd.DatetimeIndex(stamps).as_unit("ns").to_numpy()
+    ds = xr.Dataset(variables, stations.coords, {"featureType": "timeSeries"})
+    return ds.assign_coords(time=("time", stamps, {"standard_name": "time"}))

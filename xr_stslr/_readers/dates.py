@@ -175,7 +175,7 @@ def _read_clock(column: pd.Series) -> tuple[Array, Array]:
     if all(isinstance(cell, datetime.timedelta) for cell in distinct):
         return codes, pd.to_timedelta(distinct).to_numpy()
     texts = [cells.tidy(cell) for cell in distinct]
-    if all(text.isdigit() for text in texts) and max(map(int, texts), default=0) >= 100:
+    if all(text.isdigit() for text in texts) and max(map(len, texts), default=0) > 2:
         texts = [f"{int(text) // 100}:{int(text) % 100:02}" for text in texts]
     return codes, _duration([_seconds(text, column.name) for text in texts])
 

@@ -98,6 +98,12 @@ def _sniff(lines: list[str], name: str) -> _Layout:
         found = f"it starts with {lines[0].strip()[:60]!r}" if rows else "it is empty"
         raise ValueError(f"{name} has no rows of data below a header: {found}. Check the export.")
     header, last = _find_header(rows)
+    below = zip(rows[header], rows[last + 1], strict=False)
+    if any(all(map(dates.looks_like_date, pair)) for pair in below):
+        raise ValueError(
+            f"{name} has no header: its first row is {some(rows[header], 8)}. Add a row of column "
+            "names, or use from_table(pandas.read_csv(path, names=[...]))."
+        )
     names = [cells.tidy(cell) for cell in [rows[header][0].lstrip("# "), *rows[header][1:]]]
     if last > header:
         units = zip(names, rows[header + 1] + [""] * len(names), strict=False)
@@ -124,6 +130,8 @@ def _parse(
     gaps = {case(word) for word in spelling.words for case in (str.lower, str.upper, str.title)}
     gaps = {word for word in gaps if not cells.is_number(word)} | {"NaN"}
     columns = range(layout.width)
+    # NA may be an id. Markers for each column are slow in a wide table, which has no such column.
+    each = {i: gaps if types.get(i) in (None, float) else {""} for i in columns}
     kept = [i for i in names if types[i] is not None] if wanted else None
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
@@ -134,7 +142,7 @@ def _parse(
                 names=None if wanted else columns,
                 usecols=kept,
                 dtype={i: kind for i, kind in types.items() if kind not in (None, float)},
-                na_values={i: gaps if types.get(i) in (None, float) else {""} for i in columns},
+                na_values=each if any(map(headings.is_label, layout.names)) or verbatim else gaps,
                 keep_default_na=False,
                 skipinitialspace=True,
                 decimal=spelling.usual,

@@ -49,7 +49,7 @@ def plain(frame: Any) -> pd.DataFrame:
         if is_unnamed(name) and frame[name].dtype.kind in "iu" and frame[name].is_unique:
             counts = frame[name].is_monotonic_increasing and frame[name].iloc[0] <= 1
             # Row numbers of a selection have gaps; they are told from ids by a column of ids.
-            if counts or headings.matching(frame, headings.STATION):
+            if counts or headings.matching(frame, headings.STATION_ID):
                 return frame.drop(columns=name)
     return frame
 
@@ -92,13 +92,16 @@ def _find_time(frame: pd.DataFrame) -> list[Any]:
         return days + hours if len(days) == 3 and "hour" in calendar else days
     if len(calendar) > 1:
         return []
-    return clocks[:1] or headings.matching(frame, headings.COUNTED_TIME)[:1]
+    return headings.matching(frame, headings.COUNTED_TIME)[:1]
 
 
-def date_headings(frame: pd.DataFrame) -> list[Any]:
-    """The columns that are named by a date, if there are several."""
-    found = [name for name in frame if dates.looks_like_date(name)]
-    return found if len(found) > 1 else []
+def date_headings(frame: pd.DataFrame) -> dict[Any, Any]:
+    """The columns that are named by a date or a year, with it, in a table with no time column."""
+    found = {name: name for name in frame if dates.looks_like_date(name)} or {
+        name: f"{name}-01-01" for name in frame if re.fullmatch(r"(1[789]|20)\d\d", str(name))
+    }
+    # Ids can look like either.
+    return found if len(found) > 1 and not _find_time(frame) else {}
 
 
 def read_time(frame: pd.DataFrame, time: Any, date_format: str | None) -> tuple[Array, Array, list]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
@@ -14,19 +15,20 @@ _PLACE = "(?:station|stn|sta|stat|site|sensor|monitor|location|gauge|gage|well|b
 _CODE = "(?:id|code|no|nr|num|numer|number|identifier|eoicode)"
 
 # Each role lists patterns for a column's `key`, the surest first.
-STATION = (
+STATION_ID = (
     f"{_PLACE}{_CODE}|{_CODE}{_PLACE}",
     f"{_PLACE}|estacion|estacao|stazione",
     "id",
     f".+{_PLACE}{_CODE}|(?:wmo|icao|wban)(?:{_CODE})?|code",
-    f"{_PLACE}name|name",
 )
+STATION = (*STATION_ID, f"{_PLACE}name|name")
 TIME = (
     "(?:datetime|timestamp|time)(?:utc|gmt)",
     *(name for name in axes.TIME_NAMES if name not in ("t", "day", "year")),
     "(?:date|datetime|timestamp|time)(?:utc|gmt|local)|datum|fecha|messdatum|(?:obs|sample)date",
+    "yyyymmdd(?:hh)?(?:mm)?",
 )
-COUNTED_TIME = ("day|days|step", "t")
+COUNTED_TIME = ("time", "day|days|step", "t")
 CLOCK = ("(?:time|hour|hh|hhmm)(?:utc|gmt|local)?|heure|hora|ora|stunde|uhrzeit|zeit",)
 CALENDAR = {
     "year": "year|yr|yyyy|jahr|annee",
@@ -67,6 +69,11 @@ def with_units(heading: str, units: str) -> str:
 
 def key(heading: Any) -> str:
     """A heading without its units, letter case, accents and punctuation."""
+    return _key(str(heading))
+
+
+@functools.lru_cache(maxsize=2**16)  # a wide table has thousands, and each role asks for all
+def _key(heading: str) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", split_units(heading)[0]).casefold())
 
 

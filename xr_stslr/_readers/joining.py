@@ -55,7 +55,7 @@ def open_stations(
         source = source.to_frame("geometry")
     if isinstance(source, pd.DataFrame) and source.index.dtype.kind in "iu":
         # Unnamed numbers are ids only if they are more than the count of the rows.
-        unnamed = source.index.name is None and not headings.matching(source, headings.STATION[:-1])
+        unnamed = source.index.name is None and not headings.matching(source, headings.STATION_ID)
         if unnamed and not np.array_equal(source.index, np.arange(len(source))):
             source = source.rename_axis("Unnamed: index ")
     return frames.plain(source), spelling

@@ -13,7 +13,7 @@ import xarray as xr
 from xr_stslr._messages import count, some, warn
 from xr_stslr._numerics import Array
 from xr_stslr._observations.space import Space, parse_crs, read_sites
-from xr_stslr._readers import cells, headings
+from xr_stslr._readers import cells, dates, headings
 from xr_stslr._units import km_per
 
 
@@ -31,12 +31,20 @@ class Positions:
 
 
 def geometry_of(frame: pd.DataFrame) -> Any:
-    """The name of the column of shapes, or None."""
+    """The name of the column of shapes or of points in WKT, or None."""
     shapes = [name for name, dtype in frame.dtypes.items() if dtype.name == "geometry"]
+    named = headings.matching(frame, ["geometry|geom|thegeom|wkt"])
+    shapes += [name for name in named if str(dates.first_cell(frame[name])).startswith("POINT")]
     return getattr(frame, "active_geometry_name", None) or next(iter(shapes), None)
 
 
 def _from_shapes(column: pd.Series, crs: Any) -> tuple[Array, Array, Space]:
+    if column.dtype.name != "geometry":
+        import geopandas
+
+        codes, texts = cells.labels(column)
+        points = geopandas.array.from_wkt(texts.astype(object), on_invalid="ignore")
+        column = pd.Series(points.take(codes, allow_fill=True))
     own = column.array.crs
     if (
         own is not None
@@ -67,7 +75,8 @@ def find_positions(
     spare = [name for role in roles for side in role for name in headings.matching(frame, side)]
     if (shapes := geometry_of(frame)) is not None:
         spare.append(shapes)
-    if x is None and shapes is not None:
+    # Text has lost its CRS, so columns of longitude and latitude say more.
+    if x is None and shapes is not None and (frame[shapes].dtype.name == "geometry" or not roles):
         east, north, space = _from_shapes(frame[shapes], crs)
         return _checked(Positions(east, north, space, [shapes, *spare]))
     if x is None and not roles:
@@ -172,15 +181,16 @@ def describe(
     return xr.Dataset(coords=coords)
 
 
-def note_unplaced(stations: xr.Dataset, remedy: str = "") -> None:
+def note_unplaced(
+    stations: xr.Dataset, remedy: str = "Add positions with ds.stslr.assign_stations(gdf)."
+) -> None:
     """Warn about the stations that have no position."""
     ids = stations["station"].values
     east = stations.get("lon", stations.get("x"))
     if (lost := ids if east is None else ids[east.isnull().values]).size:
         warn(
             f"Found no position for {count(len(lost), 'station')} of {len(ids):,}: {some(lost)}. "
-            f"They are kept, but no analysis uses them. {remedy}Positions can be added with "
-            "ds.stslr.assign_stations(gdf)."
+            f"They are kept, but no analysis uses them. {remedy}"
         )
 
 

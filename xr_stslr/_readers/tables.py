@@ -189,7 +189,7 @@ def _long(
 
 def _block(frame: pd.DataFrame, spelling: cells.Spelling) -> Array:
     """All the cells as numbers, a column after another."""
-    columns: list[Any] = [cells.numbers(frame[name], spelling, required=True) for name in frame]
+    columns: list[Any] = [cells.numbers(c, spelling, required=True) for _, c in frame.items()]
     return np.concatenate(columns)
 
 
@@ -237,11 +237,11 @@ def _station_columns(
 def _lengthened(frame: pd.DataFrame, values: Any, spelling: cells.Spelling) -> pd.DataFrame:
     """A table with one row a station and one column a time, as a long one."""
     days = frames.date_headings(frame)
-    long = frame.drop(columns=days).take(np.tile(np.arange(len(frame)), len(days)))
+    long = frame.drop(columns=list(days)).take(np.tile(np.arange(len(frame)), len(days)))
     long = long.rename(columns={n: "station" for n in long.columns[:1] if frames.is_unnamed(n)})
     long.index = pd.RangeIndex(len(long))
-    long["time"] = pd.Index(days).repeat(len(frame))
-    long[frames.listed(values or "value")[0]] = _block(frame[days], spelling)
+    long["time"] = pd.Index(list(days.values())).repeat(len(frame))
+    long[frames.listed(values or "value")[0]] = _block(frame[list(days)], spelling)
     return long
 
 
@@ -259,7 +259,7 @@ def _read_content(
         frame, columns = frame[known], columns[known]
     if stamps.dtype.kind == "M":
         # Columns such as year and month beside the dates only repeat them.
-        parts = {*headings.CALENDAR} - {
+        parts = {"date", *headings.CALENDAR} - {
             *map(headings.key, [options.station, *frames.listed(values)])
         }
         used += [name for name in frame if headings.key(name) in parts]
@@ -304,6 +304,6 @@ def read_table(frame: Any, options: Options, spelling: cells.Spelling) -> xr.Dat
     )
     for name, values in content.readings.values.items():
         cells.note_sentinels(str(name), values)
-    remedy = "Name their columns with x= and y=, or give a table of them with stations=. "
-    places.note_unplaced(stations, "" if places.position_names(stations) else remedy)
+    remedy = "Give a table of positions with stations=, or name their columns with x= and y=."
+    places.note_unplaced(stations, remedy)
     return ds
