@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -321,13 +322,12 @@ def nuggets_of(model: Model) -> tuple[float, float]:
 
 def kernel_of(model: Model) -> Kernel:
     """The model for the solvers. Its distances are those between stretched positions."""
-    families = families_of(model)
+    return Kernel(functools.partial(_field, families_of(model)), *nuggets_of(model))
 
-    def field(r: Array, t: Array) -> Array:
-        zero = np.zeros(np.broadcast_shapes(r.shape, t.shape))
-        return sum((family._covariance(r, t) for family in families), zero)
 
-    return Kernel(field, *nuggets_of(model))
+def _field(families: list[Family], r: Array, t: Array) -> Array:
+    zero = np.zeros(np.broadcast_shapes(r.shape, t.shape))
+    return sum((family._covariance(r, t) for family in families), zero)
 
 
 def semivariance(model: Model, r: Array, t: Array, same: Array) -> Array:

@@ -6,7 +6,16 @@ import dataclasses
 from typing import Any
 
 from xr_stslr._messages import some
-from xr_stslr._models.base import TERMS, Family, Model, Noise, SiteNugget, Term, combine
+from xr_stslr._models.base import (
+    TERMS,
+    Family,
+    Model,
+    Noise,
+    SiteNugget,
+    Term,
+    combine,
+    parameter_slots,
+)
 from xr_stslr._models.classical import Metric, ProductSum, Separable, SumMetric
 from xr_stslr._models.families import STSLR, Gneiting, Heine, Ma
 from xr_stslr._numerics.correlations import SHAPES
@@ -37,6 +46,16 @@ def _family(word: str) -> Family:
 def named(name: str) -> Model:
     """The structure that a name stands for, with both nuggets. Its scales are placeholders."""
     return combine([*map(_family, name.split("+")), SiteNugget(1.0), Noise(1.0)])
+
+
+def blank(model: Model) -> Model:
+    """The model's structure, with placeholders for its scales and defaults for its shapes."""
+    values = {}
+    for name, (position, field) in parameter_slots(model).items():
+        term = model.terms[position]
+        default = next(f.default for f in dataclasses.fields(term) if f.name == field)
+        values[name] = 1.0 if default is dataclasses.MISSING else default
+    return model.replace(**values)
 
 
 def title(model: Model) -> str:

@@ -44,20 +44,25 @@ def _days_between(stamps: Array, origin: Any) -> Array:
 
 @dataclass(frozen=True)
 class Clock:
-    """Sorted time stamps. `scale` is the days in a unit of numeric stamps, if that is known."""
+    """Sorted time stamps, with their `units` if they are numbers that have any."""
 
     stamps: Array
-    scale: float | None = None
+    units: str = ""
 
     @classmethod
     def of(cls, stamps: Array, attrs: dict[Any, Any]) -> Clock:
-        return cls(stamps, days_per(str(attrs.get("units", "")).partition(" since ")[0]))
+        return cls(stamps, str(attrs.get("units", "")) if stamps.dtype.kind in "fiu" else "")
+
+    @property
+    def scale(self) -> float | None:
+        """The days in a unit of numeric stamps, if that is known."""
+        return days_per(self.units.partition(" since ")[0])
 
     def __len__(self) -> int:
         return len(self.stamps)
 
     def __getitem__(self, columns: Any) -> Clock:
-        return Clock(self.stamps[columns], self.scale)
+        return Clock(self.stamps[columns], self.units)
 
     @property
     def numeric(self) -> bool:

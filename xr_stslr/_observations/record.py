@@ -85,6 +85,10 @@ class Record:
                 array = array.drop_vars([dim])
         return array.assign_coords(result_coordinates(self.dataset, self.dims))
 
+    def as_given(self, result: xr.Dataset) -> xr.Dataset:
+        """A result with station and time in the order that the user's variable has them."""
+        return result.transpose(*self.dataset[self.variable.name].dims, ..., missing_dims="ignore")
+
 
 def squared(units: str) -> str:
     return units if units == "1" else f"{units}^2" if units.isalpha() else f"({units})^2"

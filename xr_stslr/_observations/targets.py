@@ -13,6 +13,7 @@ import xarray as xr
 from xr_stslr._messages import count, some
 from xr_stslr._numerics import Array
 from xr_stslr._observations import axes
+from xr_stslr._observations.clock import Clock
 from xr_stslr._observations.record import result_coordinates
 from xr_stslr._observations.space import Sites, Space, read_sites
 
@@ -29,13 +30,17 @@ class Targets:
     def shape(self) -> tuple[int, ...]:
         return tuple(self.dataset.sizes[dim] for dim in self.dims)
 
-    def label(self, values: Any, stamps: Array, leading: tuple[str, ...] = ()) -> xr.DataArray:
+    def label(
+        self, values: Any, stamps: Array, clock: Clock, leading: tuple[str, ...] = ()
+    ) -> xr.DataArray:
         """Values on (…leading, place, time) as (…, station, time) or (…, time, y, x)."""
         shape = (*values.shape[:-2], *self.shape, len(stamps))
         array = xr.DataArray(values.reshape(shape), dims=(*leading, *self.dims, "time"))
         coords = result_coordinates(self.dataset, self.dims).to_dataset()
         array = array.assign_coords(coords.drop_vars("time", errors="ignore").coords)
-        array = array.assign_coords(time=stamps)
+        array = array.assign_coords(
+            time=("time", stamps, {"units": clock.units} if clock.units else {})
+        )
         if len(self.dims) == 1:
             return array
         if "spatial_ref" in array.coords:

@@ -10,7 +10,7 @@ import numpy as np
 
 from xr_stslr._messages import check_choice, count, warn
 from xr_stslr._models.base import Model, anisotropy_of
-from xr_stslr._models.names import named
+from xr_stslr._models.names import blank, named
 from xr_stslr._numerics import Array, geometry, pairs
 from xr_stslr._numerics.transforms import TRANSFORMS, Transform, boxcox_power
 from xr_stslr._observations.axes import Data
@@ -114,8 +114,10 @@ def fit_record(
     transform: str | None,
     anisotropy: bool,
     options: dict[str, Any],
+    *,
+    seeded: bool = True,
 ) -> Fit:
-    """`fit`, with its warnings kept in the result and not issued."""
+    """`fit`, with its warnings kept in the result and not issued. If `seeded`, a model is a start."""
     check_choice("method", method, METHODS)
     check_choice("estimator", options["estimator"], pairs.ESTIMATORS)
     check_choice("weighting", options["weighting"], pairs.WEIGHTINGS)
@@ -149,7 +151,7 @@ def fit_record(
     variance += level**2 if terms is None and method == "likelihood" else 0
     sizes = geometry.spacing(positions), geometry.diameter(positions), clock.step, clock.days[-1]
     search = Search.of(template, fixed, Extent(variance, *sizes, record.sites.space.dimension))
-    start = search.vector(template.params) if isinstance(model, Model) else None
+    start = search.vector(template.params) if seeded and isinstance(model, Model) else None
     estimate = fit_variograms(evidence, search, start, staged=method == "sequential")
 
     readings, extra = int(found.moments.count.sum()), []
@@ -160,6 +162,13 @@ def fit_record(
         )
         value += _log_jacobian(original, change)
         aic = 2 * (len(search.axes) + len(fitted.coefficients) + (transform == "boxcox") - value)
+    if any(
+        end and a.log and a.kind != "shape"
+        for a, end in zip(search.axes, search.ends(estimate.x), strict=True)
+    ):
+        estimate = dataclasses.replace(
+            estimate, covariance="a parameter on a bound holds the others in place"
+        )
     warnings, notes = diagnose(evidence, search, estimate)
     if method != "likelihood" and any(note.startswith("noise ended") for note in notes):
         notes.append(
@@ -202,6 +211,23 @@ def fit_record(
             readings,
         ),
         _options=options,
+    )
+
+
+def refitted(fit: Fit, record: Record) -> Fit:
+    """The same kind of fit, of another record. Nothing that was estimated carries over."""
+    terms, options = fit.trend.terms, fit._options
+    if terms is not None and options["auto"]:
+        terms = dataclasses.replace(terms, space="auto")
+    return fit_record(
+        record,
+        blank(fit.model),
+        fit.method,
+        terms or "none",
+        fit.transform,
+        False,
+        options,
+        seeded=False,
     )
 
 

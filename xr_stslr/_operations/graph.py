@@ -156,6 +156,30 @@ def finish(node: Any, shape: tuple[int, ...], *, lazy: bool, label: str) -> Any:
     return as_array(node, shape) if lazy else compute(node, lazy=False, label=label)[0]
 
 
+def assemble(
+    nodes: list[Any], shapes: Sequence[tuple[int, ...]], down: int, *, lazy: bool, label: str
+) -> Any:
+    """One array from blocks that go `down` the first axis and then along the second."""
+    if lazy:
+        blocks = [as_array(node, shape) for node, shape in zip(nodes, shapes, strict=True)]
+    else:
+        blocks = list(compute(*nodes, lazy=False, label=label))
+    strips = [np.concatenate(blocks[k : k + down]) for k in range(0, len(blocks), down)]
+    return np.concatenate(strips, axis=1)
+
+
+def elementwise(function: Callable[..., Any], outputs: int, *arrays: Any) -> tuple[Any, ...]:
+    """The `outputs` float arrays of a function of NumPy arrays; lazy if any input is."""
+    if all(isinstance(array, np.ndarray) for array in arrays):
+        return function(*arrays)
+    import dask.array
+
+    signature = f"{','.join(['()'] * len(arrays))}->{','.join(['()'] * outputs)}"
+    return dask.array.apply_gufunc(
+        function, signature, *arrays, output_dtypes=[float] * outputs, allow_rechunk=True
+    )
+
+
 def compute(*nodes: Any, lazy: bool, label: str | None) -> tuple[Any, ...]:
     """Run graphs, with a progress bar if they take long and there is a `label`.
 

@@ -16,6 +16,7 @@ from xr_stslr._models.base import Model, anisotropy_of
 from xr_stslr._models.slopes import stretched
 from xr_stslr._numerics import Array
 from xr_stslr._numerics.cholesky import Singular
+from xr_stslr._numerics.kriging import NoReadings
 from xr_stslr._numerics.transforms import Transform
 from xr_stslr._observations.axes import Data
 from xr_stslr._observations.record import Record, read_record
@@ -70,7 +71,7 @@ def transformed(record: Record, transform: Transform | None) -> Record:
 
 @contextlib.contextmanager
 def naming_stations(names: Array) -> Iterator[None]:
-    """Turn a solver's `Singular` into an error that a user can act on."""
+    """Turn a solver's failure into an error that a user can act on."""
     try:
         yield
     except Singular as error:
@@ -78,6 +79,11 @@ def naming_stations(names: Array) -> Iterator[None]:
             f"The covariance matrix is singular: under this model, readings at "
             f"{some(names[error.stations])} determine each other. They share a position, or the "
             "model is too smooth for their spacing. Add Noise(...) to the model, or merge the stations."
+        ) from None
+    except NoReadings:
+        raise ValueError(
+            "Some targets have no readings within reach, so ordinary kriging has no mean for them. "
+            "Pass a Fit, whose trend gives one, or drop the empty times, or use neighbors='all'."
         ) from None
 
 

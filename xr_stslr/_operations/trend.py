@@ -70,10 +70,10 @@ def residuals(record: Record, trend: FittedTrend | None) -> Any:
         return _less(record.values, coefficients, trend._basis, record.sites.names, *columns)
     import dask.array
 
-    operands = [x for c in columns for x in (_chunked_like(c, record.values), "it")]
+    operands = [x for c in columns for x in (chunked_like(c, record.values), "it")]
     return dask.array.blockwise(
         _Subtraction(coefficients, trend._basis), "it", record.values, "it",
-        _chunked_like(record.sites.names[:, None], record.values), "it", *operands,
+        chunked_like(record.sites.names[:, None], record.values), "it", *operands,
         dtype=float, meta=np.empty((0, 0)),
     )  # fmt: skip
 
@@ -92,7 +92,7 @@ def _less(values: Array, coefficients: Array, basis: Basis, names: Array, *colum
     return values - combine_columns(columns, coefficients)
 
 
-def _chunked_like(column: Any, values: Any) -> Any:
+def chunked_like(column: Any, values: Any) -> Any:
     import dask.array
 
     chunks = tuple(c if n > 1 else (1,) for c, n in zip(values.chunks, column.shape, strict=True))
@@ -243,7 +243,7 @@ def detrend(data: Data, var: Hashable | None = None, *, trend: Trend | str = "au
     others = others if record.lazy else [np.asarray(column) for column in others]
     in_time = combine_columns(others, coefficients[len(names) - len(others) :])
     if record.lazy:
-        in_space, in_time = (_chunked_like(part, record.values) for part in (in_space, in_time))
+        in_space, in_time = (chunked_like(part, record.values) for part in (in_space, in_time))
     surface = np.zeros_like(record.values, dtype=float) + in_space + in_time
 
     def about(long_name: str, units: str = "1") -> dict[str, str]:
@@ -267,7 +267,7 @@ def detrend(data: Data, var: Hashable | None = None, *, trend: Trend | str = "au
         },
         {"term": names},
     )
-    return result.transpose(*record.dataset[record.variable.name].dims, ..., missing_dims="ignore")
+    return record.as_given(result)
 
 
 def _summary(
