@@ -17,6 +17,7 @@ from xr_stslr._messages import some
 from xr_stslr._models.lags import on_lags
 from xr_stslr._numerics import Array
 from xr_stslr._numerics.kernel import Kernel
+from xr_stslr._numerics.spectra import Waves
 from xr_stslr._units import to_days
 
 _SCALES = ("variance", "length", "timescale")
@@ -163,6 +164,10 @@ class Term(Model):
     _label: ClassVar[str] = ""
 
     def __init_subclass__(cls) -> None:
+        if "rho" in vars(cls):  # a parent's shortcuts belong to the parent's correlation
+            for name in {"_semivariance", "_slopes", "_waves", "_in_paper_form"} - {*vars(cls)}:
+                if not cls.__module__.startswith("xr_stslr."):
+                    setattr(cls, name, getattr(Family, name))
         known = TERMS.get(cls.__name__)
         if known is None or not known.__module__.startswith("xr_stslr."):
             TERMS[cls.__name__] = cls
@@ -241,6 +246,14 @@ class Family(Term):
     def _lasting(self, r: Array) -> Array:
         """The part of the covariance that is the same at every lag."""
         return np.zeros_like(r)
+
+    def _waves(self, draws: Array) -> list[Waves] | None:
+        """Waves from the spectrum, one for each row of `spectra.even_draws`; None if it is unknown."""
+        return None
+
+    def _wave_set(self, wavevectors: Array, frequencies: Array) -> list[Waves]:
+        """The family's waves, from those of its normalised correlation."""
+        return [Waves(self.variance, wavevectors / self.length, frequencies / self.timescale)]
 
     def _slopes(self, r: Array, t: Array) -> dict[str, Array]:
         """The covariance's derivatives by the fields for which they have a closed form."""

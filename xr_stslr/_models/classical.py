@@ -6,10 +6,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from xr_stslr._messages import check_choice
 from xr_stslr._models.base import Family
-from xr_stslr._numerics import Array
+from xr_stslr._numerics import Array, spectra
 from xr_stslr._numerics.correlations import SHAPES, classical
 
 
@@ -28,6 +29,19 @@ class _Shaped(Family):
 
     def _shaped(self, h: Array) -> Array:
         return classical(self.shape, h, self.smoothness)
+
+    def _radii(self, dimension: int, draws: Array) -> Array:
+        return spectra.radii(self.shape, self.smoothness, dimension, draws)
+
+    def _waves(self, draws: Array) -> list[spectra.Waves] | None:
+        if self.shape == "spherical":
+            return None
+        in_space = self._radii(3, draws[:, 0])[:, None] * spectra.directions(draws)
+        return self._shaped_waves(draws, in_space, self._radii(1, draws[:, 1]))
+
+    def _shaped_waves(self, draws: Array, in_space: Array, in_time: Array) -> list[spectra.Waves]:
+        """The waves, given those of the shape in space alone and in time alone."""
+        return self._wave_set(in_space, in_time)
 
 
 @dataclass(frozen=True)
@@ -57,6 +71,12 @@ class Metric(_Shaped):
     def rho(self, a: Array, u: Array) -> Array:
         return self._shaped(np.hypot(a, u))
 
+    def _shaped_waves(self, draws: Array, in_space: Array, in_time: Array) -> list[spectra.Waves]:
+        # Time's share of a squared unit vector in four dimensions is Beta(1/2, 3/2).
+        radius, share = self._radii(4, draws[:, 0]), scipy.special.betaincinv(0.5, 1.5, draws[:, 1])
+        across = (radius * np.sqrt(1 - share))[:, None] * spectra.directions(draws)
+        return self._wave_set(across, radius * np.sqrt(share))
+
     def _invalid_in(self, dimension: int) -> str | None:
         too_many = self.shape == "spherical" and dimension > 2
         return "the spherical shape allows three directions, time included" if too_many else None
@@ -79,6 +99,15 @@ class ProductSum(Separable):
     def _lasting(self, r: Array) -> Array:
         return self.space_variance * self._shaped(r / self.length)
 
+    def _shaped_waves(self, draws: Array, in_space: Array, in_time: Array) -> list[spectra.Waves]:
+        apart = spectra.apart(
+            self.space_variance,
+            in_space / self.length,
+            self.time_variance,
+            in_time / self.timescale,
+        )
+        return super()._shaped_waves(draws, in_space, in_time) + apart
+
 
 @dataclass(frozen=True, kw_only=True)
 class SumMetric(Metric):
@@ -99,3 +128,12 @@ class SumMetric(Metric):
 
     def _lasting(self, r: Array) -> Array:
         return self.space_variance * self._shaped(r / self.space_length)
+
+    def _shaped_waves(self, draws: Array, in_space: Array, in_time: Array) -> list[spectra.Waves]:
+        in_space, own = (
+            in_space / self.space_length,
+            super()._shaped_waves(draws, in_space, in_time),
+        )
+        return own + spectra.apart(
+            self.space_variance, in_space, self.time_variance, in_time / self.time_timescale
+        )

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from xr_stslr._models.base import Family
-from xr_stslr._numerics import Array, correlations
+from xr_stslr._numerics import Array, correlations, spectra
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,13 @@ class STSLR(Family):
     def _semivariance(self, r: Array, t: Array) -> Array:
         return self.variance * correlations.stslr(r / self.length, t / self.timescale)[1]
 
+    def _waves(self, draws: Array) -> list[spectra.Waves]:
+        kappa = spectra.half_cauchy(draws[:, 0])
+        return self._wave_set(
+            kappa[:, None] * spectra.directions(draws),
+            (1 + kappa**2) * spectra.half_cauchy(draws[:, 1]),
+        )
+
     def _slopes(self, r: Array, t: Array) -> dict[str, Array]:
         a, u = r / self.length, t / self.timescale
         rho = self.rho(a, u)
@@ -71,6 +78,12 @@ class Ma(Family):
 
     def rho(self, a: Array, u: Array) -> Array:
         return correlations.heine(u, a)
+
+    def _waves(self, draws: Array) -> list[spectra.Waves]:
+        # ρ₁(u, a) is the mean over a Cauchy κ of cos(κu) exp(−(1 + κ²) a).
+        kappa = spectra.half_cauchy(draws[:, 0])
+        radius = (1 + kappa**2) * spectra.radii("exponential", 0.5, 3, draws[:, 1])
+        return self._wave_set(radius[:, None] * spectra.directions(draws), kappa)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -73,7 +73,9 @@ def encode(model: Model) -> list[dict[str, Any]]:
 
 
 def decode(terms: list[dict[str, Any]]) -> Model:
-    """The inverse of `encode`. Raises LookupError with the name of a family that is not defined."""
     if missing := [term["type"] for term in terms if term["type"] not in TERMS]:
-        raise LookupError(missing[0])
+        raise ValueError(
+            f"The fit uses the family {missing[0]!r}, which is not defined here. "
+            "Define or import that class first."
+        )
     return combine([TERMS[term["type"]](**term["fields"]) for term in terms])

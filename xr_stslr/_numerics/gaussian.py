@@ -3,9 +3,6 @@
 With P the inverse covariance of a whole template, q the gaps at one anchor and S = (P_qq)⁻¹, the
 readings that are there have the precision P − P_·q S P_q· and the log-determinant
 ln|K| + ln|P_qq|. So each anchor costs only a factorisation the size of its gaps.
-
-What a station keeps at all times is left out of the templates and added exactly, as a random
-effect b with covariance B. No window of time could see all that the record says about it.
 """
 
 from __future__ import annotations
@@ -114,15 +111,13 @@ class _Piece:
             )
         return values[..., :-1]
 
-    def uncertainty(self, around: Array | None = None) -> Array:
-        """The sum over the anchors of S, or of S `around` S, put back among all readings."""
+    def uncertainty(self) -> Array:
+        """The sum over the anchors of S, put back among all readings."""
         side = self.size + 1
         total = np.zeros(side * side)
-        padded = None if around is None else np.pad(around, (0, 1)).ravel()
         for _, q, inverse in self.batches:
             cells = q[:, :, None] * side + q[:, None, :]
-            blocks = inverse if padded is None else inverse @ padded[cells] @ inverse
-            total += np.bincount(cells.ravel(), blocks.ravel(), side * side)
+            total += np.bincount(cells.ravel(), inverse.ravel(), side * side)
         return total.reshape(side, side)[:-1, :-1]
 
 
@@ -198,16 +193,10 @@ class Slab:
         data, i, j = map(np.concatenate, zip(*entries, strict=True))
         return Products(log_det, columns, mixed, scipy.sparse.csr_array((data, (i, j)), (n, n)))
 
-    def gradient(
-        self, covariance: Covariance, contrast: Array, level: Array, spread: Array | None
-    ) -> Array | float:
-        """The gradient through the templates, by Fisher's identity.
-
-        The residuals are `contrast` · columns less each station's `level`, and `spread` is the
-        covariance of the levels given the data.
-        """
+    def gradient(self, covariance: Covariance, contrast: Array, level: Array) -> Array | float:
+        """The gradient, where the residuals are `contrast` · columns less each station's `level`."""
         gradient: Array | float = 0.0
-        for template, table, sites, indicators, values in self._walk():
+        for template, table, _, _, values in self._walk():
             residuals = (
                 np.tensordot(contrast, values, 1) - level[template.stations] * ~template.gaps
             )
@@ -216,18 +205,8 @@ class Slab:
                 precision, size = piece.precision, piece.size
                 scores = piece.completed(residuals[None])[0] @ precision
                 total = scores.T @ scores - piece.anchors * precision
-                inner = piece.uncertainty() if piece.batches else None
-                if spread is not None:
-                    loads = precision @ indicators[:size]
-                    weighted = loads @ spread[np.ix_(sites, sites)]
-                    around = weighted @ loads.T
-                    total += piece.anchors * around
-                    if inner is not None:
-                        lost = precision @ (inner @ weighted) @ loads.T
-                        total -= lost + lost.T
-                        inner = inner + piece.uncertainty(around)
-                if inner is not None:
-                    total += precision @ inner @ precision
+                if piece.batches:
+                    total += precision @ piece.uncertainty() @ precision
                 by_entry[:size, :size] += sign / 2 * total
             gradient = gradient + table.gradient(covariance, by_entry)
         return gradient
@@ -247,44 +226,14 @@ class Slab:
         return total / max(readings, 1)
 
 
-@dataclass(frozen=True)
-class Profile:
-    """The likelihood at the best coefficients, and what its gradient needs.
-
-    `lasting` is the derivative by the entries of B, and `precision` is AᵀΣ⁻¹A.
-    """
-
-    log_likelihood: float
-    coefficients: Array
-    level: Array
-    spread: Array | None
-    lasting: Array | None
-    precision: Array | None
-
-
-def profile(products: Products, design: Array, lasting: Array | None, readings: int) -> Profile:
-    """Add the random effect with covariance `lasting`, and fit the mean by generalised least squares.
+def profile(products: Products, design: Array, readings: int) -> tuple[float, Array]:
+    """The log-likelihood at the mean's generalised least-squares coefficients, and those.
 
     The mean's columns are those of the (station, column) `design`, then all but the last of V.
     """
-    on_design = products.stations @ design
-    mixed = np.c_[on_design, products.mixed]
-    top = design.T @ mixed
+    top = design.T @ np.c_[products.stations @ design, products.mixed]
     gram = np.r_[top, np.c_[top[:, design.shape[1] :].T, products.columns]]
-    log_det, spread = products.log_det, None
-    if lasting is not None:  # Woodbury's identity, in a form that allows a singular B
-        lu = scipy.linalg.lu_factor(np.eye(len(lasting)) + (products.stations @ lasting).T)
-        log_det += np.log(np.abs(np.diagonal(lu[0]))).sum()
-        spread = scipy.linalg.lu_solve(lu, lasting)
-        gram = gram - mixed.T @ spread @ mixed
     coefficients = np.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
     contrast = np.r_[-coefficients, 1]
-    value = -(readings * np.log(2 * np.pi) + log_det + contrast @ gram @ contrast) / 2
-    level = design @ coefficients[: design.shape[1]]
-    if spread is None:
-        return Profile(float(value), coefficients, level, None, None, None)
-    offsets = spread @ (mixed @ contrast)
-    score = mixed @ contrast - products.stations @ offsets
-    precision = products.stations.toarray() - products.stations @ (products.stations @ spread).T
-    by_entry = (np.outer(score, score) - precision) / 2
-    return Profile(float(value), coefficients, level + offsets, spread, by_entry, precision)
+    total = readings * np.log(2 * np.pi) + products.log_det + contrast @ gram @ contrast
+    return -float(total) / 2, coefficients

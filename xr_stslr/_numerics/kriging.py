@@ -83,8 +83,10 @@ class _Systems:
         return self._last[1]
 
 
-def nearest_columns(days: Array, at: Array) -> Array:
-    return np.searchsorted((days[1:] + days[:-1]) / 2, at)
+def locate(network: Network, at: Array) -> tuple[Array, Array]:
+    """The column nearest each time, and whether the time lies off that column's stamp."""
+    columns = np.searchsorted((network.days[1:] + network.days[:-1]) / 2, at)
+    return columns, np.abs(network.days[columns] - at) >= network.step * 2.0**-33
 
 
 def predict(
@@ -107,9 +109,9 @@ def predict(
     result[~np.isfinite(places).all(axis=1)] = np.nan
 
     # A reading predicts itself.
-    columns = np.clip(nearest_columns(network.days, at) - window.first, 0, window.seen.shape[1] - 1)
-    on_time = np.abs(window.days[columns] - at) < network.step * 2.0**-33
-    known = window.seen[np.maximum(homes, 0)][:, columns] & on_time & (homes >= 0)[:, None]
+    columns, between = locate(network, at)
+    columns = columns - window.first
+    known = window.seen[np.maximum(homes, 0)[:, None], columns] & ~between & (homes >= 0)[:, None]
     known &= kernel.noise == network.kernel.noise
     wanted = ~known & ~np.isnan(result[:, :, 0])
 
@@ -167,18 +169,19 @@ def _work(
             )  # type: ignore[misc]
         return
     network = window.network
+    columns, between = locate(network, at)
     for layout in plan:
         mine = np.flatnonzero(wanted.any(axis=1) & ((homes >= 0) == layout.history))
-        block_of = nearest_columns(network.days, at) // layout.block
-        for patch, chosen, share in (
-            layout.shares(network, places[mine], homes[mine]) if len(mine) else ()
-        ):
+        key_of = 2 * (columns // layout.block) + (between & (layout.depth == 0))
+        shares = layout.shares(network, places[mine], homes[mine]) if len(mine) else ()
+        for patch, chosen, share in shares:
             needed = wanted[mine[chosen]].any(axis=0)
-            numbers = np.unique(block_of[needed])
+            keys = np.unique(key_of[needed])
+            edges = window.blocks(layout, keys // 2)
             readings = layout.readings(
-                network, window.seen, layout.patches[patch], *window.blocks(layout, numbers)
+                network, window.seen, layout.patches[patch], *edges, between=keys % 2
             )
-            times = [np.flatnonzero(needed & (block_of == number)) for number in numbers]
+            times = [np.flatnonzero(needed & (key_of == key)) for key in keys]
             yield mine[chosen], share, times, readings, _Systems(window, readings).get
 
 

@@ -45,15 +45,18 @@ class Layout:
     def of(cls, network: Network, neighbors: int | None, *, history: bool) -> Layout:
         n = len(network.positions)
         if neighbors is None:
-            width = min(n, 48 if history else 80)
-            depth = max(4, 96 // width) if history else _depth(network)
+            depth = max(4, 96 // n) if history else _depth(network)
+            width = min(n, 48 if history else 80 if depth else 160)
         else:
-            usual = 2 * neighbors**0.5 if history else min(neighbors / 3, 6 * neighbors**0.5)
+            alone = not history and neighbors <= n and _depth(network) == 0
+            usual = (
+                neighbors if alone else min(neighbors / 3, (2 if history else 6) * neighbors**0.5)
+            )
             width = min(n, max(round(usual), 2))
-            depth = max(round(neighbors / (3 * width)), 1)
+            depth = 0 if alone else max(round(neighbors / (3 * width)), 1)
         patches = geometry.clusters(network.positions, n if width == n else max(2 * width // 5, 1))
         reach = max(int(np.clip(4_000_000 // n, 64, 1000)), depth)
-        return cls(width, depth, depth, reach, history, patches)
+        return cls(width, depth, max(depth, 1), reach, history, patches)
 
     def shares(
         self, network: Network, places: Array, homes: Array
@@ -87,14 +90,18 @@ class Layout:
         stops: Array,
         *,
         past_only: bool = False,
+        between: Array | None = None,
     ) -> list[tuple[Array, Array]]:
-        """The stations and columns of the patch's system, for each block from `starts` to `stops`."""
+        """The stations and columns of the patch's system, for each block from `starts` to `stops`.
+
+        `between` marks the blocks whose targets lie off the stamps, and so need both sides.
+        """
         candidates, typical, close = _surroundings(
             network.positions, patch, _CANDIDATES * self.width
         )
         seen, inside = seen[candidates], np.isin(candidates, patch)
         sides = _nearest_readings(
-            seen, starts, stops, max(self.depth, _FAR_READINGS * self.history)
+            seen, starts, stops, max(self.depth, _FAR_READINGS * self.history, 1)
         )
         away = np.maximum(
             starts[:, None, None, None] - sides, sides - stops[:, None, None, None] + 1
@@ -115,7 +122,8 @@ class Layout:
         for k, (start, stop) in enumerate(zip(starts.tolist(), stops.tolist(), strict=True)):
             rows, columns = np.nonzero(seen[:, start:stop] & chosen[k, :, None])
             near = usable[k] & chosen[k, :, None, None]
-            near[:, :, self.depth :] = False
+            thin = 2 * len(rows) < chosen[k].sum() or len(rows) < 2
+            near[:, :, max(self.depth, thin or (between is not None and between[k])) :] = False
             if near.any():  # stale readings come in only if most are stale, as in a sparse record
                 ranked = np.sort(away[k][near])
                 near &= away[k] <= max(ranked[len(ranked) * 7 // 10], self.depth)
@@ -182,7 +190,7 @@ def _depth(network: Network) -> int:
     """
     kernel = dataclasses.replace(network.kernel, site_nugget=0.0)
     network, positions = dataclasses.replace(network, kernel=kernel), network.positions
-    depths, variances = (1, 2, 3, 4, 8), np.zeros(5)
+    depths, variances = (0, 1, 2, 3, 4, 8), np.zeros(6)
     for cell in geometry.clusters(positions, number=min(3, len(positions))):
         place = positions[cell].mean(axis=0, keepdims=True)
         near = np.sort(np.argsort(geometry.distances(place, positions)[0], kind="stable")[:10])
@@ -193,7 +201,7 @@ def _depth(network: Network) -> int:
         try:
             lower = System(matrix, stations, False).lower
         except Singular:
-            return 1  # the real system will name the stations
+            return 0  # the real system will name the stations
         explained = np.cumsum(scipy.linalg.solve_triangular(lower, loads[:, 0, 0], lower=True) ** 2)
         variances += kernel.sill - explained[len(near) * (2 * np.array(depths) + 1) - 1]
     return next(

@@ -53,6 +53,20 @@ class Clock:
     def of(cls, stamps: Array, attrs: dict[Any, Any]) -> Clock:
         return cls(stamps, str(attrs.get("units", "")) if stamps.dtype.kind in "fiu" else "")
 
+    @classmethod
+    def around(cls, time: Any) -> Clock:
+        """A clock for a user's times, when there is no record to take one from."""
+        stamps = as_stamps(time)
+        like = (
+            np.zeros(1, "M8[s]")
+            if stamps.dtype.kind in "UM"
+            else np.zeros(1)
+            if stamps.size == 0 or stamps.dtype.kind in "fiu"
+            else stamps[:1]
+        )
+        stamps = np.unique(cls(like).parse(time))
+        return cls.of(stamps if stamps.size else like, getattr(time, "attrs", {}))
+
     @property
     def scale(self) -> float | None:
         """The days in a unit of numeric stamps, if that is known."""

@@ -189,6 +189,13 @@ class Plane:
         return offsets @ np.stack([east, np.cross(up, east), up], axis=1)
 
 
+def unwrapped(lon: Array) -> Array:
+    """Longitudes in the shortest range that holds them all, across the date line if need be."""
+    centred, eastward = (lon + 180) % 360 - 180, lon % 360
+    known = np.isfinite(lon)
+    return eastward if np.ptp(eastward[known]) < np.ptp(centred[known]) - 90 else centred
+
+
 def find_crs(ds: xr.Dataset, position: Hashable) -> str | None:
     """The CRS on a geometry index or array, in a CF grid mapping, or in a ``crs`` attribute."""
     variable = ds.variables[position]

@@ -14,7 +14,7 @@ from xr_stslr._messages import count, some
 from xr_stslr._numerics import Array
 from xr_stslr._observations import axes
 from xr_stslr._observations.clock import Clock
-from xr_stslr._observations.record import result_coordinates
+from xr_stslr._observations.record import Record, result_coordinates
 from xr_stslr._observations.space import Sites, Space, read_sites
 
 
@@ -25,6 +25,17 @@ class Targets:
     dataset: xr.Dataset
     dims: tuple[Hashable, ...]
     sites: Sites
+
+    @classmethod
+    def of_stations(cls, record: Record) -> Targets:
+        station, ds = record.dims[0], record.dataset
+        every = len(record.rows) == ds.sizes[station]
+        return cls(ds if every else ds.isel({station: record.rows}), (station,), record.sites)
+
+    @property
+    def row(self) -> int:
+        """The places in a row of a grid, which a chunk must not split; 1 for stations."""
+        return max(int(np.prod(self.shape[1:])), 1)
 
     @property
     def shape(self) -> tuple[int, ...]:

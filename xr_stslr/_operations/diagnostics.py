@@ -34,7 +34,9 @@ def _rise(variogram: xr.Dataset, axis: str) -> float:
     return float(gamma[-1] / half)
 
 
-def diagnose(evidence: Evidence, search: Search, estimate: Estimate) -> tuple[list[str], list[str]]:
+def diagnose(
+    evidence: Evidence, search: Search, estimate: Estimate, method: str
+) -> tuple[list[str], list[str]]:
     """Warnings, which call for a second look, and notes, which do not."""
     model, extent = search.model(estimate.x), search.extent
     kernel, warnings, notes = kernel_of(model), [], []
@@ -64,6 +66,10 @@ def diagnose(evidence: Evidence, search: Search, estimate: Estimate) -> tuple[li
         name, value = parameter.name, model.params[parameter.name]
         if end < 0 and parameter.may_vanish:
             notes.append(f"{name} ended on its lower bound: the fit finds none.")
+            if name == "noise" and method != "likelihood":
+                notes[-1] += (
+                    " Intervals in gaps may then be too narrow; method='likelihood' mends that."
+                )
         elif end and parameter.kind == "shape":
             notes.append(
                 f"{name} ended on its {'upper' if end > 0 else 'lower'} bound, {value:.3g}."
@@ -78,6 +84,34 @@ def diagnose(evidence: Evidence, search: Search, estimate: Estimate) -> tuple[li
             f"The marginal variograms cannot see {some(np.array(search.names)[estimate.unseen])}, "
             "which stays at its starting value. Use method='surface' or method='likelihood'."
         )
-    if isinstance(estimate.covariance, str) and search.axes:
-        notes.append(f"No standard errors: {estimate.covariance}.")
+    if not estimate.settled:
+        warnings.append(
+            "The likelihood was still rising when the search stopped. Fix a parameter, or use a simpler model."
+        )
+    if not warnings and any(
+        a.kind == "timescale" and model.params[a.name] > extent.span for a in search.axes
+    ):
+        notes.append(
+            "A timescale is longer than the record. Its ratio to the variance and the length is "
+            "well determined, and that is what predictions use; each alone is not."
+        )
+    if (reason := _why_no_errors(search, estimate)) and search.axes:
+        notes.append(f"No standard errors: {reason}.")
     return warnings, notes
+
+
+def _why_no_errors(search: Search, estimate: Estimate) -> str | None:
+    scales = np.array([axis.log and axis.kind != "shape" for axis in search.axes], bool)
+    if search.ends(estimate.x)[scales].any():
+        return "a parameter on a bound holds the others in place"
+    return estimate.covariance if isinstance(estimate.covariance, str) else None
+
+
+def standard_errors(search: Search, estimate: Estimate) -> dict[str, float]:
+    """By parameter; NaN where none can be given."""
+    errors = dict.fromkeys(search.template.params, float("nan"))
+    if _why_no_errors(search, estimate) is None:
+        found = np.sqrt(np.maximum(np.diagonal(estimate.covariance), 0)) * search.slopes(estimate.x)
+        found[search.ends(estimate.x) != 0] = np.nan
+        errors |= dict(zip(search.names, found.tolist(), strict=True))
+    return errors

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,6 +13,7 @@ from xr_stslr._numerics import Array
 from xr_stslr._numerics.variogram_sums import StationSums, StationTiles
 from xr_stslr._observations.record import Record
 from xr_stslr._operations import graph, variograms
+from xr_stslr._operations.options import Options
 from xr_stslr._operations.rows import SECTORS, Rows, station_rows, time_rows, variance_rows
 
 # Up to this many stations² × times, the surface costs a fraction of a second and is always kept.
@@ -44,11 +44,10 @@ def _block_moments(slab: Array, block_of: Array, blocks: int) -> Array:
     return moments
 
 
-def gather(
-    record: Record, availability: Array, options: dict[str, Any], *, joint: bool, directional: bool
-) -> Evidence:
-    """`record` holds residuals with a mean near zero. `joint` asks for the surface as the rows."""
-    estimator, weighting = options["estimator"], options["weighting"]
+def gather(record: Record, availability: Array, options: Options, directional: bool) -> Evidence:
+    """`record` holds residuals with a mean near zero."""
+    estimator, weighting = options.estimator, options.weighting
+    joint = options.method == "surface"
     n, length = record.values.shape
     # Each block is binned apart, which for many stations and few times outweighs the products.
     blocks = 24 if n <= 2000 or length >= 2400 else 8
@@ -56,17 +55,15 @@ def gather(
         # Equal weights need each pair's whole record at once. With no gaps they equal pooled ones.
         blocks, weighting = (1, "equal") if availability.min() < 1 else (blocks, "pooled")
     tiles = variograms.station_tiles(
-        record, options["bins"], options["max_distance"], SECTORS if directional else None, 15.0
+        record, options.bins, options.max_distance, SECTORS if directional else None, 15.0
     )
-    lags = variograms.lag_classes(record, options["max_lag"], variograms.MARGINAL_STEPS, blocks)
+    lags = variograms.lag_classes(record, options.max_lag, variograms.MARGINAL_STEPS, blocks)
     if lags.last < 2:
-        raise ValueError(
-            f"max_lag={options['max_lag']!r} covers under two time steps. Lengthen it."
-        )
+        raise ValueError(f"max_lag={options.max_lag!r} covers under two time steps. Lengthen it.")
     plans = [StationSums(tiles, dataclasses.replace(lags, last=0), estimator, weighting)]
     if joint:
         joint_lags = variograms.lag_classes(
-            record, options["max_lag"], variograms.SURFACE_STEPS, blocks
+            record, options.max_lag, variograms.SURFACE_STEPS, blocks
         )
         plans.append(StationSums(tiles, joint_lags, estimator, weighting))
     elif n * n * length * tiles.shape[0] * (1 if estimator == "matheron" else 50) <= _CHEAP_SURFACE:

@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
+import itertools
 import sys
-import threading
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from xr_stslr._numerics import Array
+from xr_stslr._numerics.threads import one_blas_thread
 
 # A slab holds every station and about this many values, which bounds the memory of a task.
 SLAB_VALUES = 4_000_000
-MIN_SLAB_TIMES = 366
+_MIN_SLAB_TIMES = 366
 _QUIET_SECONDS = 2.0
+Spans = list[tuple[int, int]]
 
 
 def even_edges(length: int, most: int) -> Array:
@@ -26,7 +27,12 @@ def even_edges(length: int, most: int) -> Array:
     return np.arange(parts + 1) * length // parts
 
 
-def spans(edges: Sequence[int] | Array) -> list[tuple[int, int]]:
+def even_spans(length: int, most: int, unit: int = 1) -> Spans:
+    """Even runs of at most `most` items, or of one `unit`, that start on multiples of `unit`."""
+    return spans(np.minimum(even_edges(-(-length // unit), most // unit) * unit, length))
+
+
+def spans(edges: Sequence[int] | Array) -> Spans:
     return [(int(edges[i]), int(edges[i + 1])) for i in range(len(edges) - 1)]
 
 
@@ -35,7 +41,7 @@ class Slabs:
 
     def __init__(self, values: Any, edges: Array | None = None) -> None:
         if edges is None:
-            most = max(SLAB_VALUES // values.shape[0], MIN_SLAB_TIMES)
+            most = max(SLAB_VALUES // values.shape[0], _MIN_SLAB_TIMES)
             edges = even_edges(values.shape[1], most)
         self.edges, self.spans, self._values = edges, spans(edges), values
         if not isinstance(values, np.ndarray):
@@ -62,40 +68,6 @@ def _cut(block: Array, start: int, stop: int) -> Array:
 
 def _join(*parts: Array) -> Array:
     return np.concatenate(parts, axis=1)
-
-
-class _BlasLimit:
-    """Holds BLAS to one thread while any of our tasks runs, since dask fills the cores already.
-
-    The limit is the whole process's, so it is counted: the last task to end lifts it.
-    """
-
-    lock = threading.Lock()
-    users = 0
-    limiter: Any = None
-
-    @staticmethod
-    @functools.cache
-    def controller() -> Any:
-        import scipy.linalg  # noqa: F401  (brings a BLAS of its own, which must be seen too)
-        import threadpoolctl
-
-        return threadpoolctl.ThreadpoolController()
-
-
-@contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    with _BlasLimit.lock:
-        if _BlasLimit.users == 0:
-            _BlasLimit.limiter = _BlasLimit.controller().limit(limits=1, user_api="blas")
-        _BlasLimit.users += 1
-    try:
-        yield
-    finally:
-        with _BlasLimit.lock:
-            _BlasLimit.users -= 1
-            if _BlasLimit.users == 0:
-                _BlasLimit.limiter.restore_original_limits()
 
 
 def _run(function: Callable[..., Any], *args: Any) -> Any:
@@ -156,16 +128,20 @@ def finish(node: Any, shape: tuple[int, ...], *, lazy: bool, label: str) -> Any:
     return as_array(node, shape) if lazy else compute(node, lazy=False, label=label)[0]
 
 
-def assemble(
-    nodes: list[Any], shapes: Sequence[tuple[int, ...]], down: int, *, lazy: bool, label: str
-) -> Any:
-    """One array from blocks that go `down` the first axis and then along the second."""
+def assemble(nodes: list[Any], axes: Sequence[Spans], *, lazy: bool, label: str) -> Any:
+    """One array from blocks in row-major order, which have the given spans along each axis."""
+    boxes = list(itertools.product(*axes))
     if lazy:
-        blocks = [as_array(node, shape) for node, shape in zip(nodes, shapes, strict=True)]
-    else:
-        blocks = list(compute(*nodes, lazy=False, label=label))
-    strips = [np.concatenate(blocks[k : k + down]) for k in range(0, len(blocks), down)]
-    return np.concatenate(strips, axis=1)
+        import dask.array
+
+        blocks = np.empty(len(boxes), object)
+        for k, (node, box) in enumerate(zip(nodes, boxes, strict=True)):
+            blocks[k] = as_array(node, tuple(stop - start for start, stop in box))
+        return dask.array.block(blocks.reshape([len(axis) for axis in axes]).tolist())
+    result = np.empty([axis[-1][1] for axis in axes])
+    for block, box in zip(compute(*nodes, lazy=False, label=label), boxes, strict=True):
+        result[tuple(slice(*span) for span in box)] = block
+    return result
 
 
 def elementwise(function: Callable[..., Any], outputs: int, *arrays: Any) -> tuple[Any, ...]:
@@ -202,11 +178,11 @@ def compute(*nodes: Any, lazy: bool, label: str | None) -> tuple[Any, ...]:
             return dask.compute(*nodes, **options)
 
 
-def progress_bar(label: str, unit: str) -> Any:
+def progress_bar(label: str, unit: str, total: int | None = None) -> Any:
     """A bar that appears only once the work has proved long."""
     from tqdm import tqdm
 
-    return tqdm(desc=label, delay=_QUIET_SECONDS, leave=False, unit=f" {unit}")
+    return tqdm(desc=label, total=total, delay=_QUIET_SECONDS, leave=False, unit=f" {unit}")
 
 
 def _client() -> Any:

@@ -14,10 +14,12 @@ from xr_stslr._models.base import kernel_of
 from xr_stslr._numerics import Array, kriging
 from xr_stslr._numerics.neighbourhoods import Layout
 from xr_stslr._numerics.tables import Network
+from xr_stslr._numerics.threads import one_blas_thread
 from xr_stslr._observations.record import Record, check_finite
 from xr_stslr._observations.space import Sites
 from xr_stslr._operations import graph
-from xr_stslr._operations.setting import Neighbors, Setting, check_neighbors, naming_stations
+from xr_stslr._operations.options import Neighbors, check_neighbors
+from xr_stslr._operations.setting import Setting, naming_stations
 
 # Up to this many stations × times, exact kriging is quick enough to be the default.
 _EXACT_CELLS = 2000
@@ -52,7 +54,7 @@ class Kriger:
         else:
             size = None if neighbors is None else int(neighbors)
             _check_size(2 * (size or 0))
-            with graph.one_blas_thread():
+            with one_blas_thread():
                 layouts = (
                     Layout.of(network, size, history=False),
                     Layout.of(network, size, history=True),
@@ -92,9 +94,9 @@ class Kriger:
         system: Any,
         first: int,
         values: Array,
+        at: Array,
         places: Array,
         homes: Array,
-        at: Array,
         filter_noise: bool,
     ) -> Array:
         fields = values.shape[2] if values.ndim == 3 else 1
@@ -158,19 +160,17 @@ def krige(
     layouts = [x for x in kriger.layouts or () if x.history in (homes >= 0)]
     order = np.argsort(days, kind="stable")
     days = days[order]
-    columns = kriging.nearest_columns(record.clock.days, days)
+    columns, _ = kriging.locate(kriger.network, days)
 
     # At least two runs of places where there are many, so that a short map uses both cores.
     most = min(_PLACES_PER_TASK, max(-(-len(targets) // 2), 1000))
-    place_spans = graph.spans(graph.even_edges(len(targets) // row, most // row) * row)
+    place_spans = graph.even_spans(len(targets), most, row)
     longest = max(_RESULTS_PER_TASK // (most * fields), 1)
     cuts = np.r_[
         0, np.flatnonzero(np.diff(columns // kriger.times_per_task(layouts))) + 1, len(days)
     ]
     time_spans = [
-        (a + c, a + d)
-        for a, b in graph.spans(cuts)
-        for c, d in graph.spans(graph.even_edges(b - a, longest))
+        (a + c, a + d) for a, b in graph.spans(cuts) for c, d in graph.even_spans(b - a, longest)
     ]
 
     slabs, this = graph.Slabs(values), graph.shared(kriger)
@@ -178,14 +178,16 @@ def krige(
     system = None
     if kriger.layouts is None:
         system = graph.task(Kriger.whole, this, slabs.window(0, values.shape[1]), alone=True)
-    nodes = []
+    periods = []
     for a, b in time_spans:
         first, last = kriger.span(layouts, int(columns[a]), int(columns[b - 1]) + 1)
-        window = slabs.window(first, last)
-        nodes += [
-            graph.task(Kriger.predict, this, system, first, window, *run, days[a:b], filter_noise)
-            for run in runs
-        ]
-    shapes = [(d - c, b - a, fields + 1) for a, b in time_spans for c, d in place_spans]
-    result = graph.assemble(nodes, shapes, len(runs), lazy=lazy, label="kriging")
+        periods.append((first, slabs.window(first, last), graph.shared(days[a:b])))
+    nodes = [
+        graph.task(Kriger.predict, this, system, *period, *run, filter_noise)
+        for run in runs
+        for period in periods
+    ]
+    result = graph.assemble(
+        nodes, [place_spans, time_spans, [(0, fields + 1)]], lazy=lazy, label="kriging"
+    )
     return result if (np.diff(order) == 1).all() else result[:, np.argsort(order)]

@@ -24,6 +24,7 @@ class Estimate:
     x: Array
     covariance: Array | str
     unseen: Array
+    settled: bool = True
 
 
 def _jacobian(rows: Rows, search: Search, x: Array) -> Array:

@@ -8,19 +8,17 @@ from typing import Any
 import numpy as np
 
 from xr_stslr._messages import check_memory, count
-from xr_stslr._models.base import Model, families_of, nuggets_of
-from xr_stslr._models.slopes import Part
+from xr_stslr._models.base import Model
+from xr_stslr._models.slopes import Differentiable
 from xr_stslr._numerics import Array, gaussian
 from xr_stslr._numerics.conditioning import Scheme, Template
 from xr_stslr._operations import graph
-from xr_stslr._operations.setting import Neighbors
+from xr_stslr._operations.options import Neighbors
 from xr_stslr._operations.trend import column_windows
 
 _DEFAULT_NEIGHBORS = 256
 _EXACT_READINGS = 1000
 _SLAB_TIMES = 400
-# The random effect needs station × station matrices. For larger networks the templates carry it.
-_MOST_STATIONS_APART = 4000
 
 
 def _prepare(
@@ -96,11 +94,15 @@ class Likelihood:
                 graph.shared(s) for s in graph.compute(*self.slabs, lazy=False, label=None)
             ]
 
-    def _sum(
-        self, method: Callable[..., Any], slabs: list[Any], *args: Any, label: str | None = None
+    def sum(
+        self,
+        method: Callable[..., Any],
+        *args: Any,
+        slabs: Sequence[Any] = (),
+        label: str | None = None,
     ) -> Any:
         args = tuple(map(graph.shared, args))
-        parts = [graph.task(method, slab, *args, alone=self.exact) for slab in slabs]
+        parts = [graph.task(method, slab, *args, alone=self.exact) for slab in slabs or self.slabs]
         return graph.compute(graph.reduce(graph.add, parts), lazy=self.lazy, label=label)[0]
 
     def at(self, model: Model, free: dict[str, float], label: str | None = None) -> Evaluation:
@@ -113,56 +115,26 @@ class Evaluation:
     def __init__(
         self, likelihood: Likelihood, model: Model, free: dict[str, float], label: str | None
     ) -> None:
-        self._likelihood, positions = likelihood, likelihood.positions
-        origin = np.zeros(())
-        passing = nuggets_of(model)[1] + sum(
-            f._covariance(origin, origin) - f._lasting(origin) for f in families_of(model)
+        self._likelihood, self._covariance = likelihood, Differentiable(model, free)
+        products = likelihood.sum(gaussian.Slab.products, self._covariance, label=label)
+        self.value, self._solution = gaussian.profile(
+            products, likelihood.design, likelihood.readings
         )
-        lasts = "site_nugget" in model.params or any(
-            "space_variance" in name for name in model.params
-        )
-        apart = bool(
-            lasts
-            and passing > 0
-            and len(positions) <= _MOST_STATIONS_APART
-            and not likelihood.exact
-        )
-        self._passing, self._lasting = (
-            Part(model, free, lasting=not apart),
-            Part(model, free, passing=False),
-        )
-        lasting = None
-        if apart:
-            self._table = gaussian.Table.of(
-                positions, np.arange(len(positions)), np.zeros(len(positions))
-            )
-            lasting = self._table.matrix(self._lasting)
-        products = likelihood._sum(
-            gaussian.Slab.products, likelihood.slabs, self._passing, label=label
-        )
-        self._profile = gaussian.profile(products, likelihood.design, lasting, likelihood.readings)
-        self.value = self._profile.log_likelihood
-        self.coefficients = self._profile.coefficients[likelihood.order]
+        self.coefficients = self._solution[likelihood.order]
+        self.offset_precision = products.stations
 
     def gradient(self) -> Array:
-        likelihood, profile = self._likelihood, self._profile
-        contrast = np.r_[-profile.coefficients[likelihood.design.shape[1] :], 1]
-        arguments = self._passing, contrast, profile.level, profile.spread
-        gradient = likelihood._sum(gaussian.Slab.gradient, likelihood.slabs, *arguments)
-        if profile.lasting is not None:
-            gradient = gradient + self._table.gradient(self._lasting, profile.lasting)
-        return gradient
+        design = self._likelihood.design
+        static, moving = np.split(self._solution, [design.shape[1]])
+        return self._likelihood.sum(
+            gaussian.Slab.gradient, self._covariance, np.r_[-moving, 1], design @ static
+        )
 
     def information(self) -> Array:
         """A cheap, rough Fisher information: enough to scale the steps of an optimiser."""
-        likelihood, size = self._likelihood, len(self._passing.free)
+        likelihood, size = self._likelihood, len(self._covariance.free)
         sample = likelihood.slabs[:: -(-len(likelihood.slabs) // 2)]
-        each = likelihood._sum(gaussian.Slab.information, sample, self._passing) / len(sample)
-        information = np.zeros((size, size)) + each * likelihood.readings
-        if (precision := self._profile.precision) is not None:
-            slopes = self._table.slopes(self._lasting)
-            used = np.flatnonzero(slopes.any(axis=1))
-            turned = np.array([precision @ slopes[k][self._table.index] for k in used])
-            if len(used):
-                information[np.ix_(used, used)] += np.einsum("aij,bji->ab", turned, turned) / 2
-        return information
+        each = likelihood.sum(gaussian.Slab.information, self._covariance, slabs=sample) / len(
+            sample
+        )
+        return np.zeros((size, size)) + each * likelihood.readings

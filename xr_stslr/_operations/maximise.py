@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import scipy
 
-from xr_stslr._numerics import Array
+from xr_stslr._models.base import Model, families_of, nuggets_of
+from xr_stslr._models.slopes import stretched
+from xr_stslr._numerics import Array, geometry
 from xr_stslr._numerics.cholesky import Singular
 from xr_stslr._operations import graph
 from xr_stslr._operations.least_squares import Estimate
@@ -15,6 +19,7 @@ from xr_stslr._operations.search import Search
 # Far below the 0.5 by which one standard error lowers the log-likelihood.
 _TOLERANCE = 2e-3
 _ROUNDS, _STEPS = 12, 12
+_MOST_STATIONS_DENSE = 4000
 
 
 class Objective:
@@ -86,23 +91,51 @@ def maximise(objective: Objective, starts: list[Array]) -> tuple[Array, bool]:
 
 
 def with_covariance(objective: Objective, x: Array) -> Estimate:
-    """The inverse of the observed information, from differences of the gradient."""
+    """The sandwich I⁻¹ (I + excess) I⁻¹, with the observed information I from differences."""
     search, unseen = objective.search, np.zeros(len(x), bool)
     free = np.flatnonzero(search.uncertain(x))
     if not len(free):
         return Estimate(x, "every parameter is fixed or on a bound", unseen)
-    here, hessian = objective(x).gradient(), []
+    here = objective(x)
+    gradient, hessian, changes = here.gradient(), [], []
     for k in free:
         step = np.zeros_like(x)
         step[k] = 1e-4 * (max(x[k], 1e-3) if search.axes[k].may_vanish else 1)
         step[k] *= 1 if x[k] + step[k] < search.bounds[1][k] else -1
-        hessian.append((objective(x + step).gradient() - here)[free] / step[k])
+        there = objective(x + step)
+        hessian.append((there.gradient() - gradient)[free] / step[k])
+        changes.append((there.offset_precision - here.offset_precision) / step[k])
     information = -(np.array(hessian) + np.array(hessian).T) / 2
+    excess = _excess(objective, search.model(x), here.offset_precision, changes)
     # At a bound the likelihood need not curve downward, so a vanished nugget may have to go.
     for kept in (np.ones(len(free), bool), search.ends(x)[free] == 0):
-        block = information[np.ix_(kept, kept)]
-        if kept.any() and np.linalg.eigvalsh(block)[0] > 0:
-            covariance = np.full((len(x), len(x)), np.nan)
-            covariance[np.ix_(free[kept], free[kept])] = np.linalg.inv(block)
+        cells = np.ix_(kept, kept)
+        if kept.any() and np.linalg.eigvalsh(information[cells])[0] > 0:
+            inverse, covariance = (
+                np.linalg.inv(information[cells]),
+                np.full((len(x), len(x)), np.nan),
+            )
+            covariance[np.ix_(free[kept], free[kept])] = inverse + inverse @ excess[cells] @ inverse
             return Estimate(x, covariance, unseen)
     return Estimate(x, "the likelihood does not tell the parameters apart", unseen)
+
+
+def _excess(objective: Objective, model: Model, precision: Any, changes: list[Any]) -> Array:
+    """What the site offsets add to the variance of an approximate likelihood's gradient.
+
+    Blocks far apart in time count as independent, yet they share the offsets b. With H the
+    `precision` that the approximation gives b, and H′ its `changes`, the gradient holds
+    −½ bᵀH′b, whose covariance is ½ tr(H′B H′B). The information knows of this only in the share
+    1 / (BH), which is all of it when the likelihood is exact.
+    """
+    positions = stretched(model, objective.likelihood.positions)
+    lasting = scipy.sparse.eye_array(len(positions), format="csr") * nuggets_of(model)[0]
+    fields = [f for f in families_of(model) if f._lasting(np.zeros(())) > 0]
+    if fields and len(positions) <= _MOST_STATIONS_DENSE:
+        distance = geometry.distances(positions, positions)
+        lasting = lasting.toarray() + sum(family._lasting(distance) for family in fields)
+    overcounted = (precision @ lasting).trace() / len(positions)
+    if objective.likelihood.exact or overcounted <= 1:
+        return np.zeros((len(changes), len(changes)))
+    turned = [change @ lasting for change in changes]
+    return np.array([[(a * b.T).sum() for b in turned] for a in turned]) / 2 * (1 - 1 / overcounted)

@@ -19,8 +19,9 @@ from xr_stslr._observations.record import Record, squared
 from xr_stslr._observations.targets import Targets, read_targets
 from xr_stslr._operations import graph
 from xr_stslr._operations.kriger import krige
+from xr_stslr._operations.options import Neighbors
 from xr_stslr._operations.result import Fit
-from xr_stslr._operations.setting import Neighbors, Setting, read_with, transformed
+from xr_stslr._operations.setting import Setting, read_with, transformed
 from xr_stslr._operations.target_trend import trend_at, warn_if_far
 from xr_stslr._operations.trend import residuals
 
@@ -115,7 +116,6 @@ def _predict(
     days = record.clock.days_of(stamps)
     add_trend = trend_at(setting.trend, targets, record.clock, days)
     values = residuals(transformed(record, setting.transform), setting.trend)
-    row = max(int(np.prod(targets.shape[1:])), 1)
     kriged = krige(
         record,
         values,
@@ -124,7 +124,7 @@ def _predict(
         days,
         neighbors=neighbors,
         filter_noise=filter_noise,
-        row=row,
+        row=targets.row,
     )
     mean = add_trend(kriged[..., 0])
     return original_units(mean, kriged[..., 1] + 0 * mean, setting.transform)
@@ -172,8 +172,7 @@ def fill_gaps(
         Lazy for dask input.
     """
     record, setting = read_with(data, model, var)
-    stamps, station = record.clock.completed(), record.dims[0]
-    own = Targets(record.dataset.isel({station: record.rows}), (station,), record.sites)
+    stamps, own = record.clock.completed(), Targets.of_stations(record)
     check_output(own, len(stamps), lazy=record.lazy)
     fields = _predict(record, setting, own, stamps, neighbors, filter_noise=False)
 

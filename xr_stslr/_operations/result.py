@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
 from xr_stslr._models.base import Model
 from xr_stslr._numerics.transforms import Transform
+from xr_stslr._operations.options import Options
 from xr_stslr._operations.trend import FittedTrend
 
 if TYPE_CHECKING:
@@ -42,8 +43,6 @@ class Fit:
         honestly; `notes` says why.
     trend : FittedTrend
         Its ``terms``, ``coefficients``, ``r`` and ``p_value``.
-    method : str
-        As given to `fit`.
     spatial_variogram, temporal_variogram : xarray.Dataset
         The empirical marginals of the residuals.
     variogram : xarray.Dataset or None
@@ -57,7 +56,6 @@ class Fit:
     model: Model
     stderr: dict[str, float]
     trend: FittedTrend
-    method: str
     spatial_variogram: xr.Dataset
     temporal_variogram: xr.Dataset
     variogram: xr.Dataset | None
@@ -67,7 +65,7 @@ class Fit:
     aic: float | None
     _transform: Transform | None
     _source: Source
-    _options: dict[str, Any] = field(default_factory=dict)
+    _options: Options
 
     @property
     def params(self) -> dict[str, float]:
@@ -75,14 +73,19 @@ class Fit:
         return self.model.params
 
     @property
+    def method(self) -> str:
+        """As given to `fit`."""
+        return self._options.method
+
+    @property
     def transform(self) -> str | None:
         """The name of the transform, if there is one."""
-        return self._transform and self._transform.name
+        return self._options.transform
 
     @property
     def power(self) -> float | None:
         """The transform's power: 0 for the logarithm, 0.5 for the root, or Box-Cox's estimate."""
-        return self._transform and self._transform.power
+        return None if self._transform is None else self._transform.power
 
     def __repr__(self) -> str:
         from xr_stslr._operations.summary import as_text

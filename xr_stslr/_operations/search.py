@@ -12,16 +12,16 @@ import numpy as np
 from xr_stslr._models.base import Family, Model, kind_of, parameter_slots
 from xr_stslr._numerics import Array
 
-# A variance may be this many times that of the residuals. Without a limit, a variogram that
-# rises faster than the model's can drive variance and timescale to infinity together.
-_MOST_VARIANCE = 5.0
 # Two stations at one position make a kriging system singular if there is no noise at all.
 _LEAST_NOISE = 1e-6
 
 
 @dataclass(frozen=True)
 class Extent:
-    """The sizes of a record, which make the search the same in any units."""
+    """The sizes of a record, which make the search the same in any units.
+
+    No variance may exceed `most_variance` times that of the residuals.
+    """
 
     variance: float
     spacing: float
@@ -29,6 +29,7 @@ class Extent:
     step: float
     span: float
     dimension: int
+    most_variance: float
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def _axis(name: str, field: str, term: Any, extent: Extent) -> Axis:
         return Axis(name, kind, unit, low, high, low > 0)
     main = isinstance(term, Family) and field == "variance"
     least = 1e-4 if main else _LEAST_NOISE if name == "noise" else 0.0
-    return Axis(name, kind, variance, least * variance, _MOST_VARIANCE * variance, main)
+    return Axis(name, kind, variance, least * variance, extent.most_variance * variance, main)
 
 
 @dataclass(frozen=True)

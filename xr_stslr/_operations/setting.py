@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_stslr._messages import check_count, some, warn
+from xr_stslr._messages import some, warn
 from xr_stslr._models.base import Model, anisotropy_of
 from xr_stslr._models.slopes import stretched
 from xr_stslr._numerics import Array
@@ -23,16 +23,6 @@ from xr_stslr._observations.record import Record, read_record
 from xr_stslr._observations.space import Plane, Sites
 from xr_stslr._operations.result import Fit
 from xr_stslr._operations.trend import FittedTrend
-
-Neighbors = int | str | None
-
-
-def check_neighbors(neighbors: Neighbors) -> Neighbors:
-    if neighbors is None or neighbors == "all":
-        return neighbors
-    if isinstance(neighbors, str):
-        raise ValueError(f"neighbors={neighbors!r} is not known. Give a count, or 'all'.")
-    return check_count("neighbors", neighbors)
 
 
 def check_dimension(model: Model, dimension: int) -> None:

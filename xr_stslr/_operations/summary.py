@@ -53,7 +53,7 @@ def _table(fit: Fit) -> list[tuple[str, ...]]:
     rows: list[tuple[str, ...]] = []
     for name, (_, field) in parameter_slots(fit.model).items():
         error = "-" if math.isnan(fit.stderr[name]) else _number(fit.stderr[name], 2)
-        error = "fixed" if name in fit._options["fixed"] else error
+        error = "fixed" if name in fit._options.fixed else error
         unit = units.get(kind_of(field), "degrees" if field == "angle" else "")
         rows.append((name, _number(fit.params[name], 4), error, unit))
     return rows

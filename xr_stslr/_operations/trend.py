@@ -95,7 +95,9 @@ def _less(values: Array, coefficients: Array, basis: Basis, names: Array, *colum
 def chunked_like(column: Any, values: Any) -> Any:
     import dask.array
 
-    chunks = tuple(c if n > 1 else (1,) for c, n in zip(values.chunks, column.shape, strict=True))
+    chunks = tuple(
+        c if n > 1 else (1,) for c, n in zip(values.chunks[-2:], column.shape, strict=True)
+    )
     if isinstance(column, np.ndarray):
         return dask.array.from_array(column, chunks)
     return column.rechunk(chunks)

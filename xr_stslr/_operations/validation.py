@@ -20,9 +20,10 @@ from xr_stslr._operations import graph
 from xr_stslr._operations.fitting import refitted
 from xr_stslr._operations.kriger import Kriger, krige
 from xr_stslr._operations.left_out_trend import LeftOutTrend, left_out_trend
+from xr_stslr._operations.options import Neighbors
 from xr_stslr._operations.prediction import describe_fields, original_units
 from xr_stslr._operations.result import Fit
-from xr_stslr._operations.setting import Neighbors, Setting, naming_stations, read_with, transformed
+from xr_stslr._operations.setting import Setting, naming_stations, read_with, transformed
 from xr_stslr._operations.trend import (
     chunked_like,
     column_windows,
@@ -120,10 +121,7 @@ def _one_by_one(record: Record, setting: Setting, by: str, neighbors: Neighbors)
             setting.trend._basis.columns(record),
         )
     most = min(kriger.times_per_task(layouts), -(-length // 4)) if layouts else length
-    block = layouts[0].block if layouts else 1
-    spans = graph.spans(
-        np.minimum(graph.even_edges(-(-length // block), most // block) * block, length)
-    )
+    spans = graph.even_spans(length, most, layouts[0].block if layouts else 1)
     slabs, this, layout = (
         graph.Slabs(record.values),
         graph.shared(kriger),
@@ -138,8 +136,8 @@ def _one_by_one(record: Record, setting: Setting, by: str, neighbors: Neighbors)
                 _leave_out, this, layout, trend, by, first, start, stop, *arrays, alone=not layouts
             )
         )
-    shapes = [(len(record.sites), stop - start, 2) for start, stop in spans]
-    result = graph.assemble(nodes, shapes, 1, lazy=record.lazy, label="cross-validation")
+    axes = [[(0, len(record.sites))], spans, [(0, 2)]]
+    result = graph.assemble(nodes, axes, lazy=record.lazy, label="cross-validation")
     return result[..., 0], result[..., 1]
 
 
@@ -188,8 +186,7 @@ def _by_folds(
     record: Record, fit: Fit | None, setting: Setting, by: str, folds: int, neighbors: Neighbors
 ) -> dict[str, Any]:
     numbers, result = _fold_numbers(record, by, folds), dict[str, Any]()
-    with graph.progress_bar("cross-validation", "folds") as bar:
-        bar.total = folds
+    with graph.progress_bar("cross-validation", "folds", folds) as bar:
         for fold in range(folds):
             learnt = numbers < fold if by == "time" else numbers != fold
             training = dataclasses.replace(record, values=np.where(learnt, record.values, np.nan))

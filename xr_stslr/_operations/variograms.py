@@ -15,8 +15,8 @@ from xr_stslr._observations.axes import Data
 from xr_stslr._observations.record import Record, check_finite, read_record, squared
 from xr_stslr._observations.space import Plane
 from xr_stslr._operations import graph
+from xr_stslr._operations.options import Bins
 
-Bins = int | Sequence[float] | Array | None
 Azimuth = float | Sequence[float] | None
 MARGINAL_STEPS, SURFACE_STEPS = 120, 7
 _DEFAULT_BINS = 15

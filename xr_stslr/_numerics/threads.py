@@ -1,0 +1,63 @@
+"""Hold BLAS to one thread while tasks run, since dask fills the cores already.
+
+BLAS threads on top of dask's make small factorisations several times slower.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+
+@functools.cache
+def _libraries() -> Any:
+    import scipy.linalg  # noqa: F401  (brings a BLAS of its own, which must be seen too)
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+class _Keeper(threading.Thread):
+    """Holds the limit for as long as any task wants it.
+
+    OpenBLAS has one limit for the whole process, and threadpoolctl lets only the thread that set
+    it lift it again. Tasks overlap and end in any order, so none of them can be that thread.
+    """
+
+    lock = threading.Lock()
+    current: _Keeper | None = None
+
+    def __init__(self) -> None:
+        super().__init__(daemon=True)
+        self.libraries, self.users = _libraries(), 0
+        self.holding, self.released = threading.Event(), threading.Event()
+        self.start()
+        self.holding.wait()
+
+    def run(self) -> None:
+        try:
+            with self.libraries.limit(limits=1):
+                self.holding.set()
+                self.released.wait()
+        finally:
+            self.holding.set()
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    with _Keeper.lock:
+        keeper = _Keeper.current = _Keeper.current or _Keeper()
+        keeper.users += 1
+    try:
+        with keeper.libraries.limit(limits=1):  # MKL and OpenMP keep a limit for each thread
+            yield
+    finally:
+        with _Keeper.lock:
+            keeper.users -= 1
+            if keeper.users == 0:
+                _Keeper.current = None
+                keeper.released.set()
+                keeper.join()
