@@ -4,11 +4,12 @@ Importing the package registers the ``.stslr`` accessor. Each of its methods is 
 here, with the Dataset or DataArray as the first argument.
 """
 
-from xr_stslr import _accessor, datasets  # noqa: F401  (the first registers .stslr)
+from xr_stslr import _accessor, datasets, theory  # noqa: F401  (the first registers .stslr)
 from xr_stslr._messages import StslrWarning
 from xr_stslr._models.base import Family, Model, Noise, SiteNugget
 from xr_stslr._models.classical import Metric, ProductSum, Separable, SumMetric
 from xr_stslr._models.families import STSLR, Gneiting, Heine, Ma
+from xr_stslr._models.spartan import Spartan
 from xr_stslr._operations.comparison import compare, get_fit
 from xr_stslr._operations.fitting import fit
 from xr_stslr._operations.grids import grid
@@ -41,6 +42,7 @@ __all__ = [
     "ProductSum",
     "Separable",
     "SiteNugget",
+    "Spartan",
     "StslrWarning",
     "SumMetric",
     "Trend",
@@ -70,5 +72,6 @@ __all__ = [
     "spatial_variogram",
     "stations",
     "temporal_variogram",
+    "theory",
     "variogram",
 ]

@@ -18,9 +18,16 @@ from xr_stslr._models.base import (
 )
 from xr_stslr._models.classical import Metric, ProductSum, Separable, SumMetric
 from xr_stslr._models.families import STSLR, Gneiting, Heine, Ma
+from xr_stslr._models.spartan import Spartan
 from xr_stslr._numerics.correlations import SHAPES
 
-_PLAIN: dict[str, type[Family]] = {"stslr": STSLR, "heine": Heine, "ma": Ma, "gneiting": Gneiting}
+_PLAIN: dict[str, type[Family]] = {
+    "stslr": STSLR,
+    "heine": Heine,
+    "ma": Ma,
+    "gneiting": Gneiting,
+    "spartan": Spartan,
+}
 _SHAPED: dict[str, type[Family]] = {
     "separable": Separable,
     "metric": Metric,
