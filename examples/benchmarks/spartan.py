@@ -7,8 +7,6 @@ import argparse
 import time
 import warnings
 
-import numpy as np
-
 import xr_stslr
 
 NAMES = ("stslr", "spartan")
@@ -30,7 +28,7 @@ def compare(label, task, repeats):
 
 
 def run(ds, quick):
-    repeats = 1 if quick else 3
+    repeats = 1 if quick else 3  # a first run also loads libraries, so --quick times mean little
     for method in ("marginal",) if quick else ("marginal", "sequential", "surface", "likelihood"):
         fits = compare(
             f"fit, {method}",
@@ -40,8 +38,6 @@ def run(ds, quick):
     grid, days = ds.stslr.grid(spacing=100 if quick else 10), ds.time[:7]
     compare("predict", lambda name: ds.stslr.predict(fits[name], grid, time=days), repeats)
     compare("cross-validate", lambda name: ds.stslr.cross_validate(fits[name]), repeats)
-    a, u = np.random.default_rng(0).exponential(size=(2, 1000 if quick else 1_000_000))
-    compare("correlation, scattered", lambda name: fits[name].model.terms[0].rho(a, u), repeats)
 
 
 def main(argv=None):
@@ -53,7 +49,6 @@ def main(argv=None):
         ds = ds.isel(station=slice(0, 150, 6), time=slice(12))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xr_stslr.StslrWarning)
-        ds.stslr.fit()  # loads the libraries that the first timing would otherwise pay for
         run(ds, quick)
 
 
