@@ -46,7 +46,7 @@ class Template:
 
     def only(self, anchors: Array) -> Template:
         """For some of the anchors, without the readings that none of them has."""
-        kept = ~self.gaps[anchors].all(axis=0)
+        kept: Array = np.count_nonzero(~self.gaps[anchors], axis=0) > 0
         readings = self.stations[kept], self.offsets[kept], self.days[kept]
         given = int(kept[: self.given].sum())
         return Template(*readings, given, self.anchors[anchors], self.gaps[anchors][:, kept])

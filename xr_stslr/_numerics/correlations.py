@@ -64,7 +64,7 @@ def _series_in_z(a: Array, u: Array, s: Array, z: Array) -> tuple[Array, Array]:
 
 def _series_in_u(a: Array, u: Array, s: Array, z: Array) -> tuple[Array, Array]:
     """1 − ρ = 1 − ρ(a, 0) + (1/a) ∫₀ᵘ e^(−v) erf(a / 2√v) dv, with e^(−v) expanded; u < 1e-4."""
-    gamma = -sum((-a) ** n / math.factorial(n + 1) for n in range(1, 9))
+    gamma: Array = -sum((-a) ** n / math.factorial(n + 1) for n in range(2, 9)) + a / 2
     # `moment` is ∫₀ᵘ v^(k−½) e^(−a²/4v) dv / (2√π), by parts from k − 1.
     edge, erf_z = s * np.exp(-z * z) / (2 * _ROOT_PI), scipy.special.erf(z)
     moment = 2 * edge - a / 2 * scipy.special.erfc(z)

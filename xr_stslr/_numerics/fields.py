@@ -12,6 +12,7 @@ from xr_stslr._numerics.kernel import Kernel
 from xr_stslr._numerics.spectra import Waves
 
 _PHASES_AT_ONCE = 100_000
+_MOST_TURNS = np.pi * 1e9
 
 
 def _cos_and_sin(points: Array, rates: Array, phases: Array | float) -> Array:
@@ -27,6 +28,13 @@ def _cos_and_sin(points: Array, rates: Array, phases: Array | float) -> Array:
     return result.reshape(len(points), -1)
 
 
+def _turns(rates: Array) -> Array:
+    """Rates in turns. One so high that float64 would hold no fraction of a turn, and the wave
+    stand still, is folded down to a rate that is as good as noise too.
+    """
+    return np.fmod(rates / (2 * np.pi), _MOST_TURNS)
+
+
 def wave_field(
     sets: Sequence[Waves], random: np.random.Generator, places: Array, days: Array
 ) -> Array:
@@ -34,8 +42,8 @@ def wave_field(
     field = np.zeros((len(places), len(days)))
     for waves in sets:
         number = len(waves.frequencies)
-        in_space = _cos_and_sin(places, waves.wavevectors / (2 * np.pi), random.random(number))
-        in_time = _cos_and_sin(days[:, None], waves.frequencies[:, None] / (2 * np.pi), 0.0)
+        in_space = _cos_and_sin(places, _turns(waves.wavevectors), random.random(number))
+        in_time = _cos_and_sin(days[:, None], _turns(waves.frequencies[:, None]), 0.0)
         field += np.sqrt(2 * waves.variance / number) * (in_space @ in_time.T)
     return field
 

@@ -123,7 +123,7 @@ class Layout:
             rows, columns = np.nonzero(seen[:, start:stop] & chosen[k, :, None])
             near = usable[k] & chosen[k, :, None, None]
             thin = 2 * len(rows) < chosen[k].sum() or len(rows) < 2
-            near[:, :, max(self.depth, thin or (between is not None and between[k])) :] = False
+            near[:, :, max(self.depth, int(thin or (between is not None and between[k]))) :] = False
             if near.any():  # stale readings come in only if most are stale, as in a sparse record
                 ranked = np.sort(away[k][near])
                 near &= away[k] <= max(ranked[len(ranked) * 7 // 10], self.depth)

@@ -54,7 +54,7 @@ class Moments:
             products = mask @ (block[:, :, None] * block[:, None, :]).reshape(len(block), -1)
             outer = count[:, None, None] * middle[:, :, None] * middle[:, None, :]
             mean[:, common] = middle + shift
-            scatter[:, *np.ix_(common, common)] = products.reshape(outer.shape) - outer
+            scatter[:, np.array(common)[:, None], common] = products.reshape(outer.shape) - outer
             for k, kept in centred.items():
                 scatter[:, k, common] = scatter[:, common, k] = kept @ block
         return cls(count, mean, scatter)

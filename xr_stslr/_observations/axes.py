@@ -61,13 +61,14 @@ def _in_degrees(direction: str) -> _Test:
 
 
 def _first(ds: xr.Dataset, tests: list[_Test], role: str, fits: _Test) -> Hashable | None:
-    """The variable picked by the first test that picks any; later tests break its ties."""
-    possible = _where(ds, fits)
-    found: list[Hashable] = []
+    """The variable picked by the first test that picks any; later tests break its ties.
+
+    Coordinates go first, because a variable computed from one inherits its attributes.
+    """
+    possible = _where(ds, lambda n, v: fits(n, v) and any(test(n, v) for test in tests))
+    found = [name for name in possible if name in ds.coords] or possible
     for test in tests:
-        found = [n for n in found or possible if test(str(n).lower(), ds.variables[n])] or found
-    if len(found) > 1:
-        found = [n for n in found if n in ds.coords] or found
+        found = [name for name in found if test(str(name).lower(), ds.variables[name])] or found
     if len(found) > 1:
         raise ValueError(
             f"{some(found)} could each be the {role} coordinate. "

@@ -20,6 +20,9 @@ _DAY = np.timedelta64(1, "D")
 
 def as_stamps(values: Any) -> Array:
     """Times as datetime64 in UTC, cftime objects, timedelta64 or numbers."""
+    if isinstance(getattr(values, "dtype", None), pd.DatetimeTZDtype):
+        index = values.to_index() if isinstance(values, xr.DataArray | xr.Variable) else values
+        return pd.DatetimeIndex(index).tz_convert(None).to_numpy()
     stamps = np.atleast_1d(np.asarray(values))
     first = stamps.flat[0] if stamps.size else None
     if isinstance(first, pd.Period):
@@ -208,7 +211,7 @@ class Clock:
         for i in np.flatnonzero(steps > 1):
             start, stop, k = self.stamps[i], self.stamps[i + 1], np.arange(1, steps[i])
             if months:
-                pieces.append(self._months_after(i, k * months))
+                pieces.append(self._months_after(int(i), k * months))
             elif self.stamps.dtype.kind == "f":
                 pieces.append(start + (stop - start) / int(steps[i]) * k)
             else:

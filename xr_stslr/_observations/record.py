@@ -148,7 +148,7 @@ def read_stations(ds: xr.Dataset) -> Sites:
 
 def read_clock(time: xr.DataArray) -> tuple[Clock, Array]:
     """The sorted time axis, and the order that sorts it."""
-    stamps = as_stamps(time.values)
+    stamps = as_stamps(time)
     if stamps.dtype.kind not in "fiumM" and not axes.is_dates(time.variable):
         raise TypeError(
             f"The time coordinate {time.name!r} holds {stamps[0]!r}, which is not a time. Convert "

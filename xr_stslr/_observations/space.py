@@ -220,10 +220,12 @@ def find_crs(ds: xr.Dataset, position: Hashable) -> str | None:
 def _points(geometries: Array, name: Hashable, quiet: bool) -> tuple[Array, Array]:
     import shapely
 
-    geometries = np.where(shapely.is_geometry(geometries), geometries, None)
+    geometries = geometries.copy()
+    geometries[~shapely.is_geometry(geometries)] = None
     if not quiet and (shapes := int((shapely.get_type_id(geometries) > 0).sum())):
         warn(f"{name!r} holds {count(shapes, 'shape')} other than points; centroids are used.")
-    points = np.where(shapely.is_empty(geometries), None, shapely.centroid(geometries))
+    points = shapely.centroid(geometries)
+    points[shapely.is_empty(points)] = None
     return shapely.get_x(points), shapely.get_y(points)
 
 

@@ -201,9 +201,10 @@ def _compute_on(client: Any, nodes: tuple[Any, ...], label: str | None) -> tuple
     futures = client.compute(list(nodes))
     try:
         try:
-            distributed.wait(futures, timeout=_QUIET_SECONDS if label else None)
+            with client.as_current():
+                distributed.wait(futures, timeout=_QUIET_SECONDS if label else None)
         except TimeoutError:
-            distributed.progress(futures, notebook=False)
+            distributed.progress(futures, notebook=False, scheduler=client.scheduler.address)
         return tuple(client.gather(futures))
     except KeyboardInterrupt:
         client.cancel(futures)

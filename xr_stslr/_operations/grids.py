@@ -54,8 +54,9 @@ def grid(
     km = [space.km or 1.0] * 2
     if space.geographic:
         km = [_KM_PER_DEGREE * np.cos(np.radians((south + north) / 2)), _KM_PER_DEGREE]
+    longest = max((east - west) * km[0], (north - south) * km[1])
     if spacing is None:
-        spacing = float(f"{max((east - west) * km[0], (north - south) * km[1]) / 100:.1g}") or 1.0
+        spacing = float(f"{longest / 100:.1g}") or 1.0
     if not (isinstance(spacing, int | float | np.number) and 0 < spacing < np.inf):
         raise ValueError(f"spacing must be one distance above zero, in km; got {spacing!r}.")
     dx, dy = spacing / km[0], spacing / km[1]
@@ -70,11 +71,7 @@ def grid(
     )
     x = (west + east) / 2 + dx * (np.arange(nx) - (nx - 1) / 2)
     y = (south + north) / 2 - dy * (np.arange(ny) - (ny - 1) / 2)
-    if (
-        nx * ny == 1
-        and max(east - west, north - south) > 0
-        and spacing >= 100 * max((east - west) * km[0], (north - south) * km[1])
-    ):
+    if 0 < 5 * longest < spacing:
         raise ValueError(
             f"spacing={spacing:g} is far wider than the region. It is in km, whatever the CRS."
         )

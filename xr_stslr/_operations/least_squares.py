@@ -72,7 +72,7 @@ def fit_variograms(
     sees = np.abs(_jacobian(rows, search, starts[len(starts) // 2])) > 1e-8
     # One mean over all distances and lags is no basis for an interaction between them.
     sees &= sees[rows.cell != ALL_PAIRS].any(axis=0)
-    seen = sees.any(axis=0)
+    seen = np.asarray(sees.any(axis=0))
     starts = starts if start is None else [start, *(np.where(seen, x, start) for x in starts)]
     early = sees[rows.same].any(axis=0)
     stages = (

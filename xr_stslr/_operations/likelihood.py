@@ -66,12 +66,14 @@ class Likelihood:
         if neighbors is None:
             neighbors = "all" if readings <= _EXACT_READINGS else _DEFAULT_NEIGHBORS
         self.exact = isinstance(neighbors, str) or neighbors >= readings
+        self.alone = self.exact and readings > 2 * _EXACT_READINGS
         size = readings if self.exact else 2 * int(neighbors)
         check_memory(
             80.0 * size**2,
             f"A likelihood that takes {count(size, 'reading')} at once",
             "Leave out neighbors= for the approximation, or select fewer stations or times.",
         )
+        schemes: Sequence[Scheme | None]
         if self.exact:
             schemes, edges, reach = [None], np.array([0, len(days)]), 0
         else:
@@ -102,7 +104,7 @@ class Likelihood:
         label: str | None = None,
     ) -> Any:
         args = tuple(map(graph.shared, args))
-        parts = [graph.task(method, slab, *args, alone=self.exact) for slab in slabs or self.slabs]
+        parts = [graph.task(method, slab, *args, alone=self.alone) for slab in slabs or self.slabs]
         return graph.compute(graph.reduce(graph.add, parts), lazy=self.lazy, label=label)[0]
 
     def at(self, model: Model, free: dict[str, float], label: str | None = None) -> Evaluation:

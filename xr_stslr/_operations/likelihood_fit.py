@@ -99,8 +99,8 @@ def fit_likelihood(
     objective = maximise.Objective(likelihood, search)
     with objective.bar, naming_stations(record.sites.names):
         x, settled = maximise.maximise(objective, starts)
-        best = objective(x)
         estimate = maximise.with_covariance(objective, x)
+        best = objective(estimate.x)
     changes = {
         name: change / scales[name]
         for name, change in zip(columns, best.coefficients.tolist(), strict=True)

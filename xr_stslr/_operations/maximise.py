@@ -52,15 +52,15 @@ def _climb(objective: Objective, start: Array) -> tuple[Array, float, bool]:
     curvatures, directions = np.linalg.eigh(here.information())
     # The added one keeps steps short along directions that the data hardly see.
     frame = directions / np.sqrt(np.maximum(curvatures, 0) + 1)
-    best = [here.value, start]
+    best, best_x = here.value, start
 
     def point(y: Array) -> Array:
         return np.clip(start + frame @ y, low, high)
 
     def loss(y: Array) -> float:
-        value = objective.value(point(y))
-        if value > best[0]:
-            best[:] = value, point(y)
+        nonlocal best, best_x
+        if (value := objective.value(point(y))) > best:
+            best, best_x = value, point(y)
         return min(here.value - value, 1e12)
 
     bounded = np.isfinite(low)
@@ -75,7 +75,7 @@ def _climb(objective: Objective, start: Array) -> tuple[Array, float, bool]:
         constraints=[walls] if bounded.any() else [],
         options={"maxiter": _STEPS, "ftol": _TOLERANCE},
     )
-    return np.asarray(best[1]), float(best[0]) - here.value, bool(found.success)  # type: ignore[arg-type]
+    return best_x, best - here.value, bool(found.success)
 
 
 def maximise(objective: Objective, starts: list[Array]) -> tuple[Array, bool]:
@@ -116,8 +116,20 @@ def with_covariance(objective: Objective, x: Array) -> Estimate:
                 np.full((len(x), len(x)), np.nan),
             )
             covariance[np.ix_(free[kept], free[kept])] = inverse + inverse @ excess[cells] @ inverse
-            return Estimate(x, covariance, unseen)
+            return Estimate(
+                _polished(objective, x, here.value, free, gradient, information), covariance, unseen
+            )
     return Estimate(x, "the likelihood does not tell the parameters apart", unseen)
+
+
+def _polished(
+    objective: Objective, x: Array, value: float, free: Array, gradient: Array, information: Array
+) -> Array:
+    """After one Newton step, which makes the result all but independent of the path to it."""
+    inner, moved = objective.search.ends(x)[free] == 0, x.copy()
+    moved[free[inner]] += np.linalg.solve(information[np.ix_(inner, inner)], gradient[free[inner]])
+    moved = np.clip(moved, *objective.search.bounds)
+    return moved if objective.value(moved) > value else x
 
 
 def _excess(objective: Objective, model: Model, precision: Any, changes: list[Any]) -> Array:

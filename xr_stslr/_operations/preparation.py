@@ -53,17 +53,16 @@ def check_enough(record: Record, found: Survey) -> None:
     stations, times = record.values.shape
     places = len(np.unique(record.sites.positions, axis=0))
     lacking = [
-        f"{word} ({number}; a fit needs {least})"
-        for word, number, least in [
-            ("stations at different positions", places, _LEAST_STATIONS),
-            ("times", times, _LEAST_TIMES),
-        ]
-        if number < least
+        word
+        for word, short in [("stations", places < _LEAST_STATIONS), ("times", times < _LEAST_TIMES)]
+        if short
     ]
     if lacking:
+        shared = f" (at {count(places, 'position')})" * (places < stations)
         raise ValueError(
             f"Too few {' and too few '.join(lacking)} to fit: {record.name!r} has readings at "
-            f"{count(stations, 'station')} and {count(times, 'time')}. Use a larger record, or "
+            f"{count(stations, 'station')}{shared} and {count(times, 'time')}, and a fit needs "
+            f"{_LEAST_STATIONS} positions and {_LEAST_TIMES} times. Use a larger record, or "
             "state a model such as STSLR(variance, length, timescale) and predict with that."
         )
     if found.low == found.high:

@@ -101,7 +101,7 @@ def station_rows(sums: Array, plan: StationSums, availability: Array) -> Rows:
         direction * gamma.shape[2] + column,
         (distance[kept][:, None], lag[:, None] * plan.lags.step, azimuth),
     )
-    return Rows.of(sums[:, :, *kept], _gamma(plan.estimator), weight, cell, *nodes)
+    return Rows.of(sums[:, :, lag, direction, column], _gamma(plan.estimator), weight, cell, *nodes)
 
 
 def time_rows(sums: Array, estimator: str) -> Rows:

@@ -107,7 +107,7 @@ class Setting:
         if anisotropy_of(bare):
             plane = fit.trend._basis.plane if fit else Plane.around(sites)
             plane = plane.require("Anisotropy")
-        return cls(bare, fit and fit.trend, fit and fit._transform, plane)
+        return cls(bare, fit.trend if fit else None, fit._transform if fit else None, plane)
 
     def positions(self, sites: Sites, *, stretch: bool = True) -> Array:
         """Positions whose plain distances are those that the model wants."""

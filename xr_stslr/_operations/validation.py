@@ -277,7 +277,7 @@ def _scored(record: Record, fields: dict[str, Any]) -> xr.Dataset:
     }
     result = xr.Dataset({n: record.label(v, **about[n]) for n, v in fields.items()})
     error, z_score = result["error"], result["z_score"]
-    scores = {
+    scores: dict[str, tuple[str, str, Any]] = {
         "rmse": ("root mean squared error", units, np.sqrt((error**2).mean())),
         "mae": ("mean absolute error", units, abs(error).mean()),
         "bias": ("mean error", units, error.mean()),

@@ -1,0 +1,81 @@
+"""Made-up records, and slow, obvious versions of what the package does fast."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.spatial.distance import cdist
+
+from xr_stslr import STSLR, Noise, SiteNugget
+
+MODEL = STSLR(1.0, 150, 3) + SiteNugget(0.2) + Noise(0.1)
+
+
+def record(values, positions, time=None):
+    if time is None:
+        time = pd.date_range("2021-01-01", periods=values.shape[1])
+    coords = {
+        "station": [f"s{i:03}" for i in range(len(values))],
+        "time": time,
+        "x": ("station", positions[:, 0], {"units": "km"}),
+        "y": ("station", positions[:, 1], {"units": "km"}),
+    }
+    return xr.Dataset({"z": (("station", "time"), values, {"units": "ppb"})}, coords)
+
+
+def positions_of(ds):
+    return np.c_[ds.x.values, ds.y.values]
+
+
+def days_of(ds):
+    return ((ds.time - ds.time.min()) / np.timedelta64(1, "D")).values
+
+
+def noise(n=12, times=30, gaps=0.2, seed=0, width=100):
+    random = np.random.default_rng(seed)
+    values = random.normal(size=(n, times)) + random.normal(size=(n, 1))
+    values[random.random(values.shape) < gaps] = np.nan
+    return record(values, random.uniform(0, width, (n, 2)))
+
+
+def covariance(model, a, days_a, b, days_b):
+    """Between readings at distinct positions, through the models' public method."""
+    distance = xr.DataArray(cdist(a, b), dims=("i", "j"))
+    lag = xr.DataArray(days_a[:, None] - days_b, dims=("i", "j"))
+    return model.covariance(distance=distance, lag=lag).values
+
+
+@functools.lru_cache(maxsize=3)
+def _factor(model, n, times, width):
+    positions = np.random.default_rng(n).uniform(0, width, (n, 2))
+    distance = xr.DataArray(cdist(positions, positions), dims=("i", "j"))
+    table = model.covariance(distance=distance, lag=np.arange(times)).values
+    lags = np.abs(np.arange(times)[:, None] - np.arange(times))
+    matrix = table[lags].transpose(2, 0, 3, 1).reshape(n * times, -1)
+    return positions, np.linalg.cholesky(matrix)
+
+
+def gaussian(model=MODEL, n=20, times=20, gaps=0.1, seed=0, width=500):
+    """An exact Gaussian field, by dense Cholesky."""
+    positions, lower = _factor(model, n, times, width)
+    random = np.random.default_rng(seed)
+    values = (lower @ random.normal(size=n * times)).reshape(n, times)
+    values[random.random(values.shape) < gaps] = np.nan
+    return record(values, positions.copy())
+
+
+def readings(ds):
+    station, time = np.nonzero(ds.z.notnull().values)
+    return positions_of(ds)[station], days_of(ds)[time], ds.z.values[station, time]
+
+
+def krige(model, known, places, days, *, ordinary=True):
+    """The textbook system, with a Lagrange multiplier if `ordinary`."""
+    a, t, z = known
+    left, right = covariance(model, a, t, a, t), covariance(model, a, t, places, days)
+    if ordinary:
+        left = np.block([[left, np.ones((len(z), 1))], [np.ones(len(z)), 0]])
+        right = np.r_[right, np.ones((1, len(days)))]
+    weights = np.linalg.solve(left, right)
+    return z @ weights[: len(z)], float(model.covariance()) - (weights * right).sum(axis=0)
