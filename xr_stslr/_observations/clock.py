@@ -34,6 +34,10 @@ def as_stamps(values: Any) -> Array:
     return stamps
 
 
+def _days_in_month(stamp: Any) -> int:
+    return stamp.days_in_month if isinstance(stamp, pd.Timestamp) else stamp.daysinmonth
+
+
 def _days_between(stamps: Array, origin: Any) -> Array:
     if stamps.dtype.kind == "O":
         return np.array([(s - origin) / datetime.timedelta(days=1) for s in stamps], float)
@@ -223,13 +227,10 @@ class Clock:
     def _months_after(self, column: int, months: Array) -> Array:
         """Stamps whole months later: at the month's end if all are, else on the same day."""
         stamps = self.stamps if self.stamps.dtype.kind == "O" else pd.DatetimeIndex(self.stamps)
-        at_end = all(stamp.day == stamp.daysinmonth for stamp in stamps)
+        at_end = all(stamp.day == _days_in_month(stamp) for stamp in stamps)
         start, later = stamps[column], []
         for month in (12 * start.year + start.month - 1 + months).tolist():
             first = start.replace(year=month // 12, month=month % 12 + 1, day=1)
-            later.append(
-                first.replace(
-                    day=first.daysinmonth if at_end else min(start.day, first.daysinmonth)
-                )
-            )
+            last = _days_in_month(first)
+            later.append(first.replace(day=last if at_end else min(start.day, last)))
         return as_stamps(later)

@@ -45,6 +45,12 @@ class Slabs:
             edges = even_edges(values.shape[1], most)
         self.edges, self.spans, self._values = edges, spans(edges), values
         if not isinstance(values, np.ndarray):
+            longest = max(values.chunks[1])
+            if longest > np.diff(edges).max() and SLAB_VALUES // longest > 2 * max(
+                values.chunks[0]
+            ):
+                # Join thin chunks before they are split, or the pieces would be very many.
+                values = values.rechunk({0: SLAB_VALUES // longest})
             chunks = (-1, tuple(np.diff(edges).tolist()), *[-1] * (values.ndim - 2))
             self._blocks = values.rechunk(chunks).to_delayed().ravel()
 

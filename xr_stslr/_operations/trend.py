@@ -254,7 +254,8 @@ def detrend(data: Data, var: Hashable | None = None, *, trend: Trend | str = "au
     result = xr.Dataset(
         {
             "residual": record.label(
-                record.values - surface, **about(f"detrended {record.name}", record.units)
+                record.values - in_space - in_time,
+                **about(f"detrended {record.name}", record.units),
             ),
             "trend": record.label(surface, **about(f"trend of {record.name}", record.units)),
             "coefficient": (

@@ -1,0 +1,97 @@
+"""The layers, the public signatures and the cost of importing."""
+
+import ast
+import doctest
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+import xr_stslr
+
+PACKAGE = Path(xr_stslr.__file__).parent
+SHARED = {"_messages", "_units"}
+BELOW = {
+    "_messages": set(),
+    "_units": {"_numerics"},
+    "_numerics": set(),
+    "_models": {"_numerics", *SHARED},
+    "_observations": {"_numerics", *SHARED},
+    "_operations": {"_observations", "_models", "_numerics", *SHARED},
+    "_readers": {"_observations", "_numerics", *SHARED},
+    "theory": {"_models", "_numerics", *SHARED},
+    "datasets": set(),
+    "_accessor": {"_operations", "_readers"},
+}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_point_down_the_layers():
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for top, *rest in imports(path):
+            if top == "xr_stslr":
+                assert rest[0] in {layer, *BELOW[layer]}, path
+            elif layer == "_numerics":
+                assert top in {"numpy", "scipy", "threadpoolctl", *sys.stdlib_module_names}, path
+
+
+def signature(function):
+    found = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in found.parameters.values()]
+    return str(found.replace(parameters=bare, return_annotation=found.empty))
+
+
+def public_api():
+    modules = [xr_stslr, xr_stslr.datasets, xr_stslr.theory]
+    for name, item in [(n, getattr(m, n)) for m in modules for n in m.__all__]:
+        if inspect.isfunction(item):
+            yield name + signature(item)
+        elif inspect.isclass(item) and not issubclass(item, Warning):
+            yield name + ("" if item is xr_stslr.Fit else signature(item))
+            for member in {*vars(item), *inspect.get_annotations(item)}:
+                if not member.startswith("_"):
+                    value = getattr(item, member, None)
+                    yield f"{name}.{member}" + (signature(value) if callable(value) else "")
+        else:
+            yield name
+    yield from (f"stslr.{name}" for name in dir(xr.Dataset.stslr) if not name.startswith("_"))
+
+
+def test_the_public_signatures():
+    pinned = (Path(__file__).parent / "data" / "api.txt").read_text().splitlines()
+    assert sorted(public_api()) == pinned
+
+
+def test_each_method_is_its_function():
+    for name in dir(xr.DataArray.stslr):
+        if not name.startswith("_"):
+            assert getattr(xr.Dataset.stslr, name).__wrapped__ is getattr(xr_stslr, name)
+
+
+def test_importing_loads_nothing_heavy():
+    script = "import sys, xarray; old = set(sys.modules); import xr_stslr; print(*set(sys.modules) - old)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    heavy = (
+        r"(dask|distributed|geopandas|matplotlib|pyproj|shapely|tqdm|scipy\.(linalg|optimize|sp.*))"
+    )
+    assert "xr_stslr" in loaded and not [name for name in loaded if re.fullmatch(heavy, name)]
+
+
+@pytest.mark.filterwarnings("ignore::xr_stslr.StslrWarning")
+def test_docstring_examples():
+    modules = [module for name, module in sys.modules.items() if name.startswith("xr_stslr.")]
+    results = [doctest.testmod(module, extraglobs={"xr_stslr": xr_stslr}) for module in modules]
+    assert sum(r.attempted for r in results) > 0 == sum(r.failed for r in results)
