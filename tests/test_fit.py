@@ -165,7 +165,7 @@ def test_every_family_with_every_method(name, method):
 
 
 def test_gneiting_stays_valid_on_the_globe(ozone):
-    with pytest.raises(ValueError, match="longitude and latitude.*beta is above 2/3"):
+    with pytest.raises(ValueError, match=r"longitude and latitude.*beta is above 2/3"):
         ozone.stslr.fit(model="gneiting", fixed={"beta": 0.9})
     assert quiet_fit(ozone, model="gneiting", method="surface").params["beta"] <= 2 / 3
 

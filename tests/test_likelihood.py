@@ -146,10 +146,10 @@ def test_a_transform_keeps_the_likelihood_in_the_original_units():
 def test_singular_and_oversized_requests():
     ds = gaussian()
     ds.x[1], ds.y[1] = ds.x.values[0], ds.y.values[0]
-    with pytest.raises(ValueError, match="singular.*'s000', 's001'"):
+    with pytest.raises(ValueError, match=r"singular.*'s000', 's001'"):
         ds.stslr.log_likelihood(MODEL.replace(noise=0))
     large = ds.isel(time=np.zeros(50_000, int)).assign_coords(time=np.arange(50_000))
-    with pytest.raises(ValueError, match="GB of memory.*neighbors"):
+    with pytest.raises(ValueError, match=r"GB of memory.*neighbors"):
         large.stslr.log_likelihood(MODEL, neighbors="all")
 
 
@@ -159,7 +159,7 @@ def test_compare(tmp_path):
             raise ArithmeticError("no good")
 
     ds = gaussian()
-    with pytest.warns(StslrWarning, match="'Broken' failed.*no good"):
+    with pytest.warns(StslrWarning, match=r"'Broken' failed.*no good"):
         table = ds.stslr.compare(
             models=[SiteNugget(1) + Noise(1), Broken(1, 1, 1), "stslr"], trend="constant"
         )

@@ -133,7 +133,8 @@ def test_models_are_frozen_values_that_add():
         "noise",
     ]
     assert model.replace(length_2=9).terms[1] == STSLR(3, 9, 5)
-    assert eval(repr(stretched := model.anisotropic(angle=200, ratio=0.5))) == stretched
+    stretched = model.anisotropic(angle=200, ratio=0.5)
+    assert eval(repr(stretched)) == stretched
     assert len({model, model + Noise(0)}) == 1
     with pytest.raises(dataclasses.FrozenInstanceError):
         UNIT.length = 2

@@ -82,7 +82,7 @@ def test_each_method_is_its_function():
 
 
 def test_importing_loads_nothing_heavy():
-    script = "import sys, xarray; old = set(sys.modules); import xr_stslr; print(*set(sys.modules) - old)"
+    script = "import sys, xarray; a = {*sys.modules}; import xr_stslr; print(*{*sys.modules} - a)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     heavy = (
         r"(dask|distributed|geopandas|matplotlib|pyproj|shapely|tqdm|scipy\.(linalg|optimize|sp.*))"

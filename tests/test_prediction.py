@@ -267,7 +267,7 @@ def test_two_stations_at_one_position(neighbors):
     assert result.variance[0, 4] > 0.1
     stranger = ds.stslr.predict(MODEL, points([ds.x[2]], [ds.y[2]]), neighbors=neighbors)
     assert (stranger.variance > 0.3).all()
-    with pytest.raises(ValueError, match="singular.*'s002', 's007'.*Noise"):
+    with pytest.raises(ValueError, match=r"singular.*'s002', 's007'.*Noise"):
         ds.stslr.fill_gaps(STSLR(1, 150, 3), neighbors=neighbors)
 
 

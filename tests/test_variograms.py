@@ -75,7 +75,7 @@ def small_tiles(monkeypatch):
 
 
 def awkward(seed):
-    """With an empty station and time, absent steps, a station without gaps and a shared position."""
+    """With an empty station and time, absent steps, a full station and a shared position."""
     ds = noise(14, 24, gaps=[0, 0.1, 0.5][seed % 3], seed=seed).drop_isel(time=[5, 6, 15])
     if seed % 3:
         ds.z[3], ds.z[7] = np.nan, np.arange(21) % 4

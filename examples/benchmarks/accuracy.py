@@ -55,7 +55,8 @@ def main() -> None:
                     for n in (None, "all")
                 )
                 print(
-                    f"first {part.sizes['time']} days, {label}, by {by}: local / exact RMSE = {local / exact:.3f}"
+                    f"first {part.sizes['time']} days, {label}, by {by}: local / exact RMSE = "
+                    f"{local / exact:.3f}"
                 )
 
 

@@ -49,7 +49,8 @@ def main() -> None:
         agree("gammas", ours.value, peer.value, 1e-9)
     bare = bench.run(product, size)
     print(
-        f"  one float64 product A Bᵀ: {bare}; xr_stslr takes {ours.seconds / bare.seconds:.2f}× that"
+        f"  one float64 product A Bᵀ: {bare}; xr_stslr takes {ours.seconds / bare.seconds:.2f}× "
+        "that"
     )
     for chunks in ({"time": 365}, {"station": 250, "time": 1000}, {"station": 1}, {"time": 1}):
         lazy = bench.run(marginal, size, chunks)

@@ -164,10 +164,6 @@ class Term(Model):
     _label: ClassVar[str] = ""
 
     def __init_subclass__(cls) -> None:
-        if "rho" in vars(cls):  # a parent's shortcuts belong to the parent's correlation
-            for name in {"_semivariance", "_slopes", "_waves", "_in_paper_form"} - {*vars(cls)}:
-                if not cls.__module__.startswith("xr_stslr."):
-                    setattr(cls, name, getattr(Family, name))
         known = TERMS.get(cls.__name__)
         if known is None or not known.__module__.startswith("xr_stslr."):
             TERMS[cls.__name__] = cls
@@ -233,6 +229,13 @@ class Family(Term):
     timescale: float
     _in_paper_form: ClassVar[bool] = False
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # A built-in family's shortcuts do not hold for a user's subclass with another rho.
+        if "rho" in vars(cls) and not cls.__module__.startswith("xr_stslr."):
+            for name in ("_semivariance", "_slopes", "_waves", "_in_paper_form"):
+                setattr(cls, name, getattr(Family, name))
+
     def rho(self, a: Array, u: Array) -> Array:
         """The correlation at normalised distance `a` and lag `u`, arrays that broadcast."""
         raise NotImplementedError(f"{type(self).__name__} must define rho(self, a, u).")
@@ -248,7 +251,7 @@ class Family(Term):
         return np.zeros_like(r)
 
     def _waves(self, draws: Array) -> list[Waves] | None:
-        """Waves from the spectrum, one for each row of `spectra.even_draws`; None if it is unknown."""
+        """A wave for each row of `spectra.even_draws`; None if the spectrum is unknown."""
         return None
 
     def _wave_set(self, wavevectors: Array, frequencies: Array) -> list[Waves]:

@@ -63,7 +63,7 @@ class STSLR(Family):
 
 @dataclass(frozen=True)
 class Heine(Family):
-    """Heine's diffusion model, ½ [e^(−a) erfc(s − z) + e^a erfc(s + z)], with s and z as in `STSLR`.
+    """Heine's diffusion model, ½ [e^(−a) erfc(s − z) + e^a erfc(s + z)]; see `STSLR`.
 
     It is exponential in space, and valid in up to three space dimensions.
     """

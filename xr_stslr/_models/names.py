@@ -70,6 +70,7 @@ def title(model: Model) -> str:
 
     def word(term: Term) -> str:
         shape = getattr(term, "shape", "exponential")
+        shape = shape if getattr(term, "dimension", 3) == 3 else f"{vars(term)['dimension']}-D"
         return type(term).__name__ + ("" if shape == "exponential" else f"({shape})")
 
     return " + ".join(map(word, model.terms))

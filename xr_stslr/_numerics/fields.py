@@ -38,7 +38,7 @@ def _turns(rates: Array) -> Array:
 def wave_field(
     sets: Sequence[Waves], random: np.random.Generator, places: Array, days: Array
 ) -> Array:
-    """Σ amplitude × cos(k·x + φ − ωt) on (place, day): the turning bands method in spectral form."""
+    """Σ amplitude × cos(k·x + φ − ωt) on (place, day): turning bands in spectral form."""
     field = np.zeros((len(places), len(days)))
     for waves in sets:
         number = len(waves.frequencies)

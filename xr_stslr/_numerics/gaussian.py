@@ -194,7 +194,7 @@ class Slab:
         return Products(log_det, columns, mixed, scipy.sparse.csr_array((data, (i, j)), (n, n)))
 
     def gradient(self, covariance: Covariance, contrast: Array, level: Array) -> Array | float:
-        """The gradient, where the residuals are `contrast` · columns less each station's `level`."""
+        """The gradient, for the residuals `contrast` · columns less each station's `level`."""
         gradient: Array | float = 0.0
         for template, table, _, _, values in self._walk():
             residuals = (

@@ -13,7 +13,7 @@ _WEIGHTS_AT_ONCE = 2_000_000
 
 
 def inverse_distance(stations: Array, values: Array, places: Array | None) -> Array:
-    """On (place, time), from each time's readings. With no `places`, each station from the others."""
+    """On (place, time), from each time's readings. With no `places`, at left-out stations."""
     seen = ~np.isnan(values)
     both = np.c_[np.where(seen, values, 0), seen].astype(float)
     targets = stations if places is None else places

@@ -29,7 +29,7 @@ _FAR_READINGS, _FAR_STATIONS = 4, 4
 
 @dataclass(frozen=True)
 class Layout:
-    """A system has `width` stations, and `depth` readings of each on either side of its `block` times.
+    """A system has `width` stations, at its `block` times and `depth` readings either side.
 
     No reading comes from over `reach` columns away. `history` is for targets that are stations.
     """
@@ -61,7 +61,7 @@ class Layout:
     def shares(
         self, network: Network, places: Array, homes: Array
     ) -> Iterator[tuple[int, Array, Array]]:
-        """Each patch that matters to some of the places: its number, those places, their weights."""
+        """Each patch that matters to some places: its number, those places, and their weights."""
         n = len(network.positions)
         patch_of = np.empty(n, int)
         for number, patch in enumerate(self.patches):

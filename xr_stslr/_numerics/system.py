@@ -11,7 +11,7 @@ from xr_stslr._numerics import Array, cholesky
 
 
 class System:
-    """Readings with the covariance `matrix`. Their mean is zero, or an unknown constant if `ordinary`.
+    """Readings with the covariance `matrix`. Their mean is unknown if `ordinary`, and else 0.
 
     Values have one column for each field that shares the readings' places and times.
     """

@@ -57,7 +57,8 @@ def compare(
     xarray.Dataset
         On ``model``, best first, with the baseline as ``"idw"``: ``rmse``, ``mae``, ``bias``,
         ``crps``, ``coverage``, ``log_likelihood``, ``aic``, ``status``, and ``params`` and
-        ``stderr`` on ``parameter``. `get_fit` takes a `Fit` out of it. Computed, also for dask input.
+        ``stderr`` on ``parameter``. `get_fit` takes a `Fit` out of it. Computed, also for dask
+        input.
     """
     check_choice("by", by, ("station", "observation"))
     record, labelled = read_record(data, var), _labelled(models)

@@ -13,6 +13,13 @@ from xr_stslr._operations.search import Search
 
 # Under this correlation between the nearest readings, a length or timescale means nothing.
 _LEAST_CORRELATION = 0.05
+# A variogram that grows linearly doubles over the second half of its range.
+_MOST_RISE = 1.6
+_TRENDS = {
+    "space": "trend='quadratic' or a covariate",
+    "time": "Trend(space='auto', harmonics={'365.25D': 2}) for a season, or time=1 for a drift",
+}
+_NO_NOISE = " Intervals in gaps may then be too narrow; method='likelihood' mends that."
 _WHY = {
     ("length", -1): "The stations are too far apart to resolve it.",
     ("length", 1): "The network is too small to show it; a trend in space may be left.",
@@ -46,30 +53,28 @@ def diagnose(
         return float(kernel.field(np.array(distance), np.array(lag)) / max(kernel.sill, 1e-300))
 
     marginals = [
-        ("length", "space", correlation(extent.spacing, 0), evidence.spatial, "distance", "trend='quadratic' or a covariate"),
-        ("timescale", "time", correlation(0, extent.step), evidence.temporal, "lag", "Trend(time=1) or Trend(harmonics={'365.25D': 2})"),
-    ]  # fmt: skip
-    for kind, where, nearest, variogram, axis, remedy in marginals if families_of(model) else ():
+        ("length", "space", correlation(extent.spacing, 0), _rise(evidence.spatial, "distance")),
+        ("timescale", "time", correlation(0, extent.step), _rise(evidence.temporal, "lag")),
+    ]
+    for kind, where, nearest, rise in marginals if families_of(model) else ():
         if nearest < _LEAST_CORRELATION:
             explained |= {kind, "variance"}
             warnings.append(
                 f"There is no correlation to find in {where}: it is {max(nearest, 0):.2f} between "
                 f"the nearest readings, so the {kind} means little."
             )
-        elif (rise := _rise(variogram, axis)) > 1.6:
+        elif rise > _MOST_RISE:
             warnings.append(
                 f"The variogram does not level off in {where}: it grows by {rise - 1:.0%} over the "
                 f"second half of its range, so the variance and {kind} are extrapolated. "
-                f"A trend may be left; try {remedy}."
+                f"A trend may be left; try {_TRENDS[where]}."
             )
     for parameter, end in zip(search.axes, search.ends(estimate.x), strict=True):
         name, value = parameter.name, model.params[parameter.name]
         if end < 0 and parameter.may_vanish:
             notes.append(f"{name} ended on its lower bound: the fit finds none.")
             if name == "noise" and method != "likelihood":
-                notes[-1] += (
-                    " Intervals in gaps may then be too narrow; method='likelihood' mends that."
-                )
+                notes[-1] += _NO_NOISE
         elif end and parameter.kind == "shape":
             notes.append(
                 f"{name} ended on its {'upper' if end > 0 else 'lower'} bound, {value:.3g}."
@@ -86,7 +91,8 @@ def diagnose(
         )
     if not estimate.settled:
         warnings.append(
-            "The likelihood was still rising when the search stopped. Fix a parameter, or use a simpler model."
+            "The likelihood was still rising when the search stopped. Fix a parameter, or use a "
+            "simpler model."
         )
     if not warnings and any(
         a.kind == "timescale" and model.params[a.name] > extent.span for a in search.axes

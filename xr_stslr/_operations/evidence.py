@@ -111,12 +111,13 @@ def gather(record: Record, availability: Array, options: Options, directional: b
 def _check_rows(apart: Rows, later: Rows) -> None:
     if (bins := len({*apart.cell.tolist()})) < 3:
         raise ValueError(
-            f"Too few pairs of stations to fit: they differ at the same time in {count(bins, 'distance bin')}, "
-            "and a fit needs 3. Use more bins or a longer max_distance. If the stations share no "
-            "time stamps, average them to a common step first, as in ds.resample(time='1D').mean()."
+            "Too few pairs of stations to fit: they differ at the same time in "
+            f"{count(bins, 'distance bin')}, and a fit needs 3. Use more bins or a longer "
+            "max_distance. If the stations share no time stamps, average them to a common step "
+            "first, as in ds.resample(time='1D').mean()."
         )
     if (lags := len(later.weight)) < 2:
         raise ValueError(
-            f"Too few pairs of times to fit: a station's readings differ at {count(lags, 'lag')}, and a "
-            "fit needs 2. Use a longer max_lag, or a record that varies in time."
+            f"Too few pairs of times to fit: a station's readings differ at {count(lags, 'lag')}, "
+            "and a fit needs 2. Use a longer max_lag, or a record that varies in time."
         )

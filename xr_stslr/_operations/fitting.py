@@ -112,7 +112,7 @@ def fit_record(
     *,
     seeded: bool = True,
 ) -> Fit:
-    """`fit`, with its warnings only kept in the result. If `seeded`, a model's values are a start."""
+    """`fit`, but its warnings are only kept. If `seeded`, a model's values are a start."""
     template, by_likelihood = _template(model, options), options.method == "likelihood"
     check_dimension(template, original.sites.space.dimension)
     transform = choose_transform(original, options.transform)

@@ -75,7 +75,7 @@ class Kriger:
         return min(each, default=len(self.network.days))
 
     def window(self, first: int, values: Array, *columns: Array) -> kriging.Window:
-        """For values on (station, time) or (station, time, field), and further fields as columns."""
+        """For values on (station, time) or (station, time, field), and further columns."""
         values = values.reshape(*values.shape[:2], -1)
         check_finite(values[:, :, 0], self.name, self.stations)
         more = [np.broadcast_to(column, values.shape[:2]) for column in columns]

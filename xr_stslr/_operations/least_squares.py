@@ -67,7 +67,7 @@ def _descend(rows: Rows, search: Search, starts: list[Array], free: Array, used:
 def fit_variograms(
     evidence: Evidence, search: Search, start: Array | None, *, staged: bool
 ) -> Estimate:
-    """Weighted least squares. If `staged`, what the temporal rows can see is fitted to them first."""
+    """Weighted least squares. If `staged`, what the temporal rows see is fitted to them first."""
     rows, starts = evidence.rows, search.starts()
     sees = np.abs(_jacobian(rows, search, starts[len(starts) // 2])) > 1e-8
     # One mean over all distances and lags is no basis for an interaction between them.

@@ -144,7 +144,8 @@ def plot_validation(data: xr.Dataset) -> Figure:
         raise ValueError("plot_validation takes the result of ds.stslr.cross_validate(fit).")
     data, sites = data.compute(), read_stations(data)
     unit, kept = data.error.attrs.get("units", "1"), data.z_score.notnull().values
-    heading = f"Left out by {data.attrs.get('by', 'fold')}: RMSE {float(data.rmse):.3g} {unit * (unit != '1')}".strip()
+    rmse = f"{float(data.rmse):.3g} {unit * (unit != '1')}".strip()
+    heading = f"Left out by {data.attrs.get('by', 'fold')}: RMSE {rmse}"
     figure, (scatter, calibration, on_map) = _figure(1, 3, heading)
 
     observed, predicted = data.observed.values[kept], data.prediction.values[kept]
@@ -175,13 +176,15 @@ def plot_validation(data: xr.Dataset) -> Figure:
     )
 
     station, _ = axes.find_layout(data)
-    rmse = np.sqrt((data.error**2).mean([dim for dim in data.error.dims if dim != station])).values
-    order, scale = np.argsort(rmse), sites.space.km or 1.0
+    errors = np.sqrt(
+        (data.error**2).mean([dim for dim in data.error.dims if dim != station])
+    ).values
+    order, scale = np.argsort(errors), sites.space.km or 1.0
     x = unwrapped(sites.x) if sites.space.geographic else sites.x * scale
     dots = on_map.scatter(
         x[order],
         sites.y[order] * scale,
-        c=rmse[order],
+        c=errors[order],
         s=np.clip(4000 / len(x), 4, 40),
         cmap="magma_r",
         edgecolors="0.4",

@@ -60,8 +60,9 @@ def predict(
     Returns
     -------
     xarray.Dataset
-        ``prediction`` and ``variance``, on (``station``, ``time``) or (``time``, ``y``, ``x``). With a
-        transform, also ``lower`` and ``upper``, the ends of the 95% interval. Lazy for dask input.
+        ``prediction`` and ``variance``, on (``station``, ``time``) or (``time``, ``y``, ``x``).
+        With a transform, also ``lower`` and ``upper``, the ends of the 95% interval. Lazy for dask
+        input.
     """
     record, setting = read_with(data, model, var)
     targets = read_targets(at, record.sites.space)
@@ -97,11 +98,13 @@ def check_output(targets: Targets, times: int, *, lazy: bool, copies: int = 1) -
         check_memory(
             48 * size,
             what,
-            "Use a coarser grid or fewer times, or call .chunk() first and write the lazy result to disk.",
+            "Use a coarser grid or fewer times, or call .chunk() first and write the lazy result "
+            "to disk.",
         )
     elif size > _MOST_LAZY_VALUES:
         raise ValueError(
-            f"{what} has {size:.1e} values, and the limit is {_MOST_LAZY_VALUES:.0e}. Use a coarser grid or fewer times."
+            f"{what} has {size:.1e} values, and the limit is {_MOST_LAZY_VALUES:.0e}. Use a "
+            "coarser grid or fewer times."
         )
 
 

@@ -47,8 +47,9 @@ def transformed(record: Record, transform: Transform | None) -> Record:
             rule = "of zero or more" if transform.name == "sqrt" else "above zero"
             raise ValueError(
                 f"transform={transform.name!r} needs values {rule}, but {name!r} goes down to "
-                f"{np.nanmin(values):g}, at {some(stations[first + np.flatnonzero(outside.any(axis=1))])}. "
-                "Use transform='sqrt' if zero is the least, add a constant, or mask those values."
+                f"{np.nanmin(values):g}, at "
+                f"{some(stations[first + np.flatnonzero(outside.any(axis=1))])}. Use "
+                "transform='sqrt' if zero is the least, add a constant, or mask those values."
             )
         return transform.forward(values)
 
@@ -66,9 +67,10 @@ def naming_stations(names: Array) -> Iterator[None]:
         yield
     except Singular as error:
         raise ValueError(
-            f"The covariance matrix is singular: under this model, readings at "
+            "The covariance matrix is singular: under this model, readings at "
             f"{some(names[error.stations])} determine each other. They share a position, or the "
-            "model is too smooth for their spacing. Add Noise(...) to the model, or merge the stations."
+            "model is too smooth for their spacing. Add Noise(...) to the model, or merge the "
+            "stations."
         ) from None
     except NoReadings:
         raise ValueError(
@@ -100,8 +102,8 @@ class Setting:
             lag_unit,
         ):
             raise ValueError(
-                f"The fit is in {' and '.join(fitted)}, but these data are in {sites.space.unit} and "
-                f"{lag_unit}. Give the coordinates their units or CRS, or fit again."
+                f"The fit is in {' and '.join(fitted)}, but these data are in {sites.space.unit} "
+                f"and {lag_unit}. Give the coordinates their units or CRS, or fit again."
             )
         plane = None
         if anisotropy_of(bare):

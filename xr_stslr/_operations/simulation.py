@@ -205,9 +205,10 @@ class _Draw:
             return [self._by_waves(part, lazy) for part in parts]
         if size > _MOST_EXACT:
             raise ValueError(
-                f"{title(self.model)} has no known spectrum, so it is simulated exactly, for up to "
-                f"{_MOST_EXACT:,} values; this needs {count(size, 'value')}, any conditioning record included. "
-                "Use fewer places or times, or STSLR, Ma, Spartan, or a gstat family that is not spherical."
+                f"{title(self.model)} has no known spectrum, so it is simulated exactly, for up "
+                f"to {_MOST_EXACT:,} values; this needs {count(size, 'value')}, any conditioning "
+                "record included. Use fewer places or times, or STSLR, Ma, Spartan, or a gstat "
+                "family that is not spherical."
             )
         node = graph.task(_Draw.exactly, self, parts, alone=True)
         nodes = [graph.task(_Draw.block, self, p, 0, self.n, node[k]) for k, p in enumerate(parts)]

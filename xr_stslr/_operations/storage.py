@@ -106,7 +106,10 @@ def _version_1(content: dict[str, Any]) -> Fit:
 
 
 def loads(text: str | bytes, origin: str) -> Fit:
-    damaged = f"{origin} is damaged, or is not a saved fit. Restore it from a copy, or fit and save again."
+    damaged = (
+        f"{origin} is damaged, or is not a saved fit. Restore it from a copy, or fit and save "
+        "again."
+    )
     try:
         document = json.loads(text)
         known = document["format"] == FORMAT and isinstance(document["version"], int)

@@ -84,7 +84,7 @@ def as_html(fit: Fit) -> str:
         sides = ("left", "right", "right", "left") if len(cells) == 4 else ("left", "left")
         return "<tr>{}</tr>".format(
             "".join(
-                f'<{tag} style="text-align:{side};padding:2px 14px 2px 0">{html.escape(cell)}</{tag}>'
+                f'<{tag} style="text-align:{side};padding:2px 7px">{html.escape(cell)}</{tag}>'
                 for side, cell in zip(sides, cells, strict=True)
             )
         )

@@ -30,7 +30,8 @@ def _covariate(targets: Targets, name: str, clock: Clock, days: Array) -> Any:
         if ((columns := known.get_indexer(days)) < 0).any():
             raise ValueError(
                 f"The covariate {name!r} is not given at {count((columns < 0).sum(), 'time')} of "
-                f"the {len(days):,} asked for. Extend it to them, as with .interp(time=...), or choose time=."
+                f"the {len(days):,} asked for. Extend it to them, as with .interp(time=...), or "
+                "choose time=."
             )
         found = found.isel({dim: columns})
     if {*targets.dims} & {*found.dims}:
@@ -70,7 +71,7 @@ def warn_if_far(trend: FittedTrend | None, stations: Sites, targets: Sites) -> N
     reach, _ = scipy.spatial.KDTree(stations.positions).query(places, distance_upper_bound=limit)
     if far := int(np.isinf(reach).sum()):
         warn(
-            f"Found {count(far, 'target')} over {limit:,.0f} {stations.space.unit} from any station. "
-            "The polynomial trend is extrapolated there, and the variance does not allow for "
-            "that. Check their positions, or fit with trend='constant'."
+            f"Found {count(far, 'target')} over {limit:,.0f} {stations.space.unit} from any "
+            "station. The polynomial trend is extrapolated there, and the variance does not "
+            "allow for that. Check their positions, or fit with trend='constant'."
         )
