@@ -148,6 +148,17 @@ class StationTiles:
 
 
 @dataclass(frozen=True)
+class Unbinned:
+    """Sums and counts for each pair of stations, by pair of tiles, block, lag class and order."""
+
+    sums: dict[tuple[int, int, int, int, bool], Array]
+
+    def __add__(self, other: Unbinned) -> Unbinned:
+        both = {key: self.sums[key] + other.sums[key] for key in self.sums.keys() & other.sums}
+        return Unbinned(dict(sorted((self.sums | other.sums | both).items())))
+
+
+@dataclass(frozen=True)
 class StationSums:
     """Sums over pairs of stations, of shape (4, block, lag class, direction, bin)."""
 
@@ -181,17 +192,15 @@ class StationSums:
         """The slab's binned sums. They add across slabs only if the weighting is pooled."""
         return self._bin(self._products(slab, start, stop, pairs))
 
-    def unbinned(self, slab: Array, start: int, stop: int, pairs: list[TilePair]) -> dict:
-        """The slab's sums for each pair, which `merge` adds across slabs and `bin` bins."""
-        return {key: np.stack(sums) for key, sums in self._products(slab, start, stop, pairs)}
+    def unbinned(self, slab: Array, start: int, stop: int, pairs: list[TilePair]) -> Unbinned:
+        """The slab's sums for each pair of stations."""
+        return Unbinned(
+            {key: np.stack(sums) for key, sums in self._products(slab, start, stop, pairs)}
+        )
 
-    @staticmethod
-    def merge(*parts: dict) -> dict:
-        keys = sorted({key for part in parts for key in part})
-        return {key: sum(part[key] for part in parts if key in part) for key in keys}
-
-    def bin(self, unbinned: dict) -> Array:
-        return self._bin(iter(unbinned.items()))
+    def finish(self, total: Array | Unbinned) -> Array:
+        """The binned sums, from the total of either kind of part."""
+        return self._bin(iter(total.sums.items())) if isinstance(total, Unbinned) else total
 
     def _bin(self, products: Iterator) -> Array:
         binned, tiles, size = np.zeros(self.shape), None, len(self.stations.edges)

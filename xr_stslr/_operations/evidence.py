@@ -32,6 +32,22 @@ class Evidence:
     availability: Array
 
 
+@dataclass(frozen=True)
+class _Together:
+    parts: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, *parts: Any) -> _Together:
+        return cls(parts)
+
+    def __add__(self, other: _Together) -> _Together:
+        return _Together(tuple(a + b for a, b in zip(self.parts, other.parts, strict=True)))
+
+
+def _finished(sums: _Together, plans: list[StationSums]) -> list[Array]:
+    return [*sums.parts[:2], *map(StationSums.finish, plans, sums.parts[2:])]
+
+
 def _block_moments(slab: Array, block_of: Array, blocks: int) -> Array:
     """Count, sum and sum of squares, of shape (3, block, station)."""
     moments = np.zeros((3, blocks, len(slab)))
@@ -78,13 +94,16 @@ def gather(record: Record, availability: Array, options: Options, directional: b
     degrees = [
         graph.task(StationTiles.degrees, shared_tiles, availability, g) for g in tiles.in_range()
     ]
-    nodes = [
-        graph.reduce(graph.add, moments),
-        graph.reduce(graph.add, degrees),
+    kinds = [
+        moments,
         variograms.temporal_sums(record, slabs, lags, estimator, weighting),
         *(variograms.station_sums(record, slabs, plan) for plan in plans),
     ]
-    by_block, partners, in_time, *in_space = graph.compute(
+    # One tree for all kinds of sums. With a tree for each, dask would finish one kind first, and
+    # hold every slab in memory for the others.
+    sums = graph.total([graph.task(_Together.of, *parts) for parts in zip(*kinds, strict=True)])
+    nodes = graph.task(_finished, sums, plans), graph.total(degrees)
+    (by_block, in_time, *in_space), partners = graph.compute(
         *nodes, lazy=record.lazy, label="variograms"
     )
 

@@ -109,14 +109,14 @@ def _node(function: Callable[..., Any], name: str, *args: Any) -> Any:
     return dask.delayed(function, name=name, traverse=False)(*args, dask_key_name=key)
 
 
-def reduce(combine: Callable[..., Any], parts: list[Any]) -> Any:
-    """A tree of `combine(*few)` over neighbouring parts."""
+def total(parts: list[Any]) -> Any:
+    """The sum of the nodes, in order, as a tree."""
     while len(parts) > 1:
-        parts = [task(combine, *parts[i : i + 4]) for i in range(0, len(parts), 4)]
+        parts = [task(_add, *parts[i : i + 4]) for i in range(0, len(parts), 4)]
     return parts[0]
 
 
-def add(*parts: Any) -> Any:
+def _add(*parts: Any) -> Any:
     return sum(parts[1:], parts[0])
 
 

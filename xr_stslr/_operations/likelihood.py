@@ -105,7 +105,7 @@ class Likelihood:
     ) -> Any:
         args = tuple(map(graph.shared, args))
         parts = [graph.task(method, slab, *args, alone=self.alone) for slab in slabs or self.slabs]
-        return graph.compute(graph.reduce(graph.add, parts), lazy=self.lazy, label=label)[0]
+        return graph.compute(graph.total(parts), lazy=self.lazy, label=label)[0]
 
     def at(self, model: Model, free: dict[str, float], label: str | None = None) -> Evaluation:
         return Evaluation(self, model, free, label)

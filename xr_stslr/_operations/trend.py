@@ -162,9 +162,7 @@ def _survey_slab(
 def survey(record: Record, basis: Basis) -> Any:
     """The node of the record's `Survey`. Its moments lack the basis's spatial columns."""
     about = record.name, record.sites.names, basis.trend
-    return graph.reduce(
-        graph.add, map_slabs(_survey_slab, record.values, basis.others(record), *about)
-    )
+    return graph.total(map_slabs(_survey_slab, record.values, basis.others(record), *about))
 
 
 def normal_equations(moments: Moments, basis: Basis, sites: Sites, clock: Clock) -> NormalEquations:

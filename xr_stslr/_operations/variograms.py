@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -101,7 +101,7 @@ def temporal_variogram(
             f"{count(len(record.clock), 'time')} and max_lag={max_lag!r}."
         )
     sums = temporal_sums(record, graph.Slabs(record.values), lags, estimator, weighting)
-    node = graph.task(estimates, sums, estimator)
+    node = graph.task(estimates, graph.total(sums), estimator)
     table = graph.finish(node, (3, lags.last), lazy=record.lazy, label="variogram")
     return label_temporal(record, table, lags, estimator, weighting)
 
@@ -144,7 +144,8 @@ def _surface(
     azimuth: Azimuth,
 ) -> xr.Dataset:
     plan = StationSums(tiles, lags, estimator, weighting)
-    node = graph.task(estimates, station_sums(record, graph.Slabs(record.values), plan), estimator)
+    sums = graph.total(station_sums(record, graph.Slabs(record.values), plan))
+    node = graph.task(estimates, graph.task(plan.finish, sums), estimator)
     table = graph.finish(node, (3, *plan.shape[2:]), lazy=record.lazy, label="variogram")
     surface = label_surface(record, table, plan)
     return surface.isel(azimuth=0) if azimuth is not None and np.ndim(azimuth) == 0 else surface
@@ -239,8 +240,8 @@ def _checked(slab: Array, names: tuple[str, Array]) -> Array:
     return slab
 
 
-def station_sums(record: Record, slabs: graph.Slabs, plan: StationSums) -> Any:
-    """The node that adds up `plan`'s sums."""
+def station_sums(record: Record, slabs: graph.Slabs, plan: StationSums) -> list[Any]:
+    """A node for each slab. They add, and `plan.finish` takes their total."""
     check_choice("estimator", plan.estimator, pairs.ESTIMATORS)
     check_choice("weighting", plan.weighting, pairs.WEIGHTINGS)
     _check_cells(int(np.prod(plan.stations.shape)), plan.lags.last + 1)
@@ -248,32 +249,27 @@ def station_sums(record: Record, slabs: graph.Slabs, plan: StationSums) -> Any:
     if len(windows) * len(tile_groups) < 8:  # too few tasks to keep the cores evenly busy
         tile_groups = [g[i::2] for g in tile_groups for i in range(min(2, len(g)))]
     groups, this = [graph.shared(group) for group in tile_groups], graph.shared(plan)
-    if plan.weighting == "pooled" or len(windows) == 1:
-        parts = [graph.task(StationSums.binned, this, *w, g) for w in windows for g in groups]
-        return graph.reduce(graph.add, parts)
-    # Equal weights divide each pair's sum by its count, so both are kept to the record's end.
-    cells = sum(map(len, tile_groups)) * len(plan.stations.tiles[0]) ** 2 * (2 * plan.lags.last + 1)
-    check_memory(
-        16 * 6 * cells,
-        f"weighting='equal', which keeps sums for {cells:,} pairs and lags,",
-        "Use weighting='pooled', or a shorter max_distance or max_lag.",
-    )
-    merged = [
-        graph.reduce(plan.merge, [graph.task(StationSums.unbinned, this, *w, g) for w in windows])
-        for g in groups
-    ]
-    return graph.reduce(graph.add, [graph.task(StationSums.bin, this, sums) for sums in merged])
+    method: Callable[..., Any] = StationSums.binned
+    if plan.weighting == "equal" and len(windows) > 1:
+        # Equal weights divide each pair's sum by its count, so both are kept to the record's end.
+        method, tile = StationSums.unbinned, len(plan.stations.tiles[0])
+        cells = sum(map(len, tile_groups)) * tile**2 * (2 * plan.lags.last + 1)
+        check_memory(
+            16 * 6 * cells,
+            f"weighting='equal', which keeps sums for {cells:,} pairs and lags,",
+            "Use weighting='pooled', or a shorter max_distance or max_lag.",
+        )
+    return [graph.total([graph.task(method, this, *w, g) for g in groups]) for w in windows]
 
 
 def temporal_sums(
     record: Record, slabs: graph.Slabs, lags: LagClasses, estimator: str, weighting: str
-) -> Any:
-    """The node that adds up the sums over pairs of times."""
+) -> list[Any]:
+    """A node for each slab's sums over pairs of times."""
     check_choice("estimator", estimator, pairs.ESTIMATORS)
     check_choice("weighting", weighting, pairs.WEIGHTINGS)
     options = [graph.shared(lags), estimator, weighting]
-    parts = [graph.task(time_sums, *window, *options) for window in _windows(record, slabs, lags)]
-    return graph.reduce(graph.add, parts)
+    return [graph.task(time_sums, *window, *options) for window in _windows(record, slabs, lags)]
 
 
 def estimates(sums: Array, estimator: str) -> Array:
