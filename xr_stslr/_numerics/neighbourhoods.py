@@ -20,7 +20,6 @@ from xr_stslr._numerics.cholesky import Singular
 from xr_stslr._numerics.system import System
 from xr_stslr._numerics.tables import Network, Table
 
-_BLENDED = 4
 _CANDIDATES = 6
 # A station in a long gap brings this many of its readings from either side, each with this many
 # stations. It is the contrast with them that reveals its offset.
@@ -70,7 +69,7 @@ class Layout:
             nearest, weights = np.maximum(homes, 0)[:, None], np.ones((len(places), 1))
         else:
             # Franke and Little's weights: a station's falls to zero as it leaves the nearest few.
-            k = min(_BLENDED + 1, n)
+            k = min(int(np.clip(self.width // 5, 4, 16)) + 1, n)
             reach, nearest = scipy.spatial.KDTree(network.positions).query(places, k=k)
             reach = np.maximum(reach, 1e-9)
             weights = (1 / reach - 1 / (reach[:, -1:] * (1 + 1e-6))) ** 2

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xr_stslr._messages import some
-from xr_stslr._models.base import families_of, kernel_of
+from xr_stslr._models.base import Model, families_of, kernel_of
 from xr_stslr._operations.evidence import Evidence
 from xr_stslr._operations.least_squares import Estimate
 from xr_stslr._operations.search import Search
@@ -41,6 +41,14 @@ def _rise(variogram: xr.Dataset, axis: str) -> float:
     return float(gamma[-1] / half)
 
 
+def _within_reach(search: Search, model: Model) -> bool:
+    """Whether the network spans the lengths, and the record many timescales."""
+    extent = search.extent
+    return all(
+        f.length < extent.width and f.timescale < extent.span / 8 for f in families_of(model)
+    )
+
+
 def diagnose(
     evidence: Evidence, search: Search, estimate: Estimate, method: str
 ) -> tuple[list[str], list[str]]:
@@ -62,6 +70,11 @@ def diagnose(
             warnings.append(
                 f"There is no correlation to find in {where}: it is {max(nearest, 0):.2f} between "
                 f"the nearest readings, so the {kind} means little."
+            )
+        elif kind == "length" and _MOST_RISE < rise < 2 and _within_reach(search, model):
+            notes.append(
+                "The network is too small for the variogram to level off in space, so the sill is "
+                "known from the variation in time."
             )
         elif rise > _MOST_RISE:
             warnings.append(

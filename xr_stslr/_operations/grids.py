@@ -77,7 +77,9 @@ def grid(
         )
     coords = space.coordinates(x, y, ("x", "y"), ("x", "y"))
     for name in ("x", "y"):
-        coords[name][2]["axis"] = name.upper()
+        coords[name][2].update(
+            axis=name.upper(), **({} if space.geographic else {"long_name": name})
+        )
     if region is not None and region[1]:
         import shapely
 

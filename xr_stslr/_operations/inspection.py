@@ -58,7 +58,7 @@ def describe(data: axes.Data) -> pd.Series:
             "1 days", "1 day" if clock.step == 1 else "1 days"
         )
         facts["time step"] = (
-            f"{step}, {count(clock.absent, 'step')} absent"
+            step + f", {count(clock.absent, 'step')} absent" * (clock.absent > 0)
             if clock.regular
             else f"uneven, typically {step}"
         )
