@@ -136,7 +136,9 @@ def variance_rows(moments: Array, positions: Array, days: Array) -> Rows:
         grid.reshape(1, -1) for grid in np.meshgrid(distances, _separations(days[:, None], 12))
     )
     azimuth = np.resize(np.repeat(SECTORS, len(distances) + 1), distance.shape)
-    weight = np.array([0.1])
+    # Each marginal weighs 1. With less than this, the chance offsets of a few close pairs of
+    # stations would decide the site nugget of a small network.
+    weight = np.array([0.3])
     return Rows.of(moments, within, weight, None, 0.0, lags[None], 0.0) + Rows.of(
         moments, between, weight, ALL_PAIRS, distance, lag, azimuth
     )
