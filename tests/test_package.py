@@ -12,6 +12,7 @@ import pytest
 import xarray as xr
 
 import xr_stslr
+from xr_stslr._operations.trend import FittedTrend
 
 PACKAGE = Path(xr_stslr.__file__).parent
 SHARED = {"_messages", "_units"}
@@ -54,6 +55,13 @@ def signature(function):
     return str(found.replace(parameters=bare, return_annotation=found.empty))
 
 
+def members(cls):
+    for name in {*vars(cls), *inspect.get_annotations(cls)}:
+        if not name.startswith("_"):
+            value = getattr(cls, name, None)
+            yield name + (signature(value) if callable(value) else "")
+
+
 def public_api():
     modules = [xr_stslr, xr_stslr.datasets, xr_stslr.theory]
     for name, item in [(n, getattr(m, n)) for m in modules for n in m.__all__]:
@@ -61,12 +69,10 @@ def public_api():
             yield name + signature(item)
         elif inspect.isclass(item) and not issubclass(item, Warning):
             yield name + ("" if item is xr_stslr.Fit else signature(item))
-            for member in {*vars(item), *inspect.get_annotations(item)}:
-                if not member.startswith("_"):
-                    value = getattr(item, member, None)
-                    yield f"{name}.{member}" + (signature(value) if callable(value) else "")
+            yield from (f"{name}.{member}" for member in members(item))
         else:
             yield name
+    yield from (f"Fit.trend.{name}" for name in members(FittedTrend))
     yield from (f"stslr.{name}" for name in dir(xr.Dataset.stslr) if not name.startswith("_"))
 
 

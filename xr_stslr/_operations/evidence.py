@@ -13,9 +13,10 @@ from xr_stslr._messages import count
 from xr_stslr._numerics import Array
 from xr_stslr._numerics.variogram_sums import StationSums, StationTiles
 from xr_stslr._observations.record import Record
-from xr_stslr._operations import graph, variograms
+from xr_stslr._operations import graph, pairing, variograms
 from xr_stslr._operations.options import Options
 from xr_stslr._operations.rows import SECTORS, Rows, station_rows, time_rows, variance_rows
+from xr_stslr._operations.slabs import Slabs
 
 # Up to this many stations² × times, the surface costs a fraction of a second and is always kept.
 _CHEAP_SURFACE = 2e8
@@ -71,23 +72,21 @@ def gather(record: Record, availability: Array, options: Options, directional: b
     if weighting == "equal":
         # Equal weights need each pair's whole record at once. With no gaps they equal pooled ones.
         blocks, weighting = (1, "equal") if availability.min() < 1 else (blocks, "pooled")
-    tiles = variograms.station_tiles(
+    tiles = pairing.station_tiles(
         record, options.bins, options.max_distance, SECTORS if directional else None, 15.0
     )
-    lags = variograms.lag_classes(record, options.max_lag, variograms.MARGINAL_STEPS, blocks)
+    lags = pairing.lag_classes(record, options.max_lag, pairing.MARGINAL_STEPS, blocks)
     if lags.last < 2:
         raise ValueError(f"max_lag={options.max_lag!r} covers under two time steps. Lengthen it.")
     plans = [StationSums(tiles, dataclasses.replace(lags, last=0), estimator, weighting)]
     if joint:
-        joint_lags = variograms.lag_classes(
-            record, options.max_lag, variograms.SURFACE_STEPS, blocks
-        )
+        joint_lags = pairing.lag_classes(record, options.max_lag, pairing.SURFACE_STEPS, blocks)
         plans.append(StationSums(tiles, joint_lags, estimator, weighting))
     elif n * n * length * tiles.shape[0] * (1 if estimator == "matheron" else 50) <= _CHEAP_SURFACE:
-        few = variograms.lag_classes(record, None, min(variograms.SURFACE_STEPS, lags.last))
+        few = pairing.lag_classes(record, None, min(pairing.SURFACE_STEPS, lags.last))
         plans.append(StationSums(tiles, few, estimator, weighting))
 
-    slabs, shared_tiles = graph.Slabs(record.values), graph.shared(tiles)
+    slabs, shared_tiles = Slabs(record.values), graph.shared(tiles)
     moments = [
         graph.task(_block_moments, slabs.window(a, b), lags.block_of[a:b], lags.blocks)
         for a, b in slabs.spans
@@ -97,8 +96,8 @@ def gather(record: Record, availability: Array, options: Options, directional: b
     ]
     kinds = [
         moments,
-        variograms.temporal_sums(record, slabs, lags, estimator, weighting),
-        *(variograms.station_sums(record, slabs, plan) for plan in plans),
+        pairing.temporal_sums(record, slabs, lags, estimator, weighting),
+        *(pairing.station_sums(record, slabs, plan) for plan in plans),
     ]
     # One tree for all kinds of sums. With a tree for each, dask would finish one kind first, and
     # hold every slab in memory for the others.
@@ -108,9 +107,9 @@ def gather(record: Record, availability: Array, options: Options, directional: b
         *nodes, lazy=record.lazy, label="variograms"
     )
 
-    tables = [variograms.estimates(sums, estimator) for sums in in_space]
+    tables = [pairing.estimates(sums, estimator) for sums in in_space]
     surfaces = [variograms.label_surface(record, t, p) for t, p in zip(tables, plans, strict=True)]
-    table = variograms.estimates(in_time, estimator)
+    table = pairing.estimates(in_time, estimator)
     temporal = variograms.label_temporal(record, table, lags, estimator, weighting)
     apart = station_rows(in_space[int(joint)], plans[int(joint)], availability)
     later = time_rows(in_time, estimator)

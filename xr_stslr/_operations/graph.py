@@ -1,4 +1,4 @@
-"""Task graphs over slabs of time: the one engine for NumPy and dask input."""
+"""Building and running task graphs: the one engine for NumPy and dask input."""
 
 from __future__ import annotations
 
@@ -14,9 +14,6 @@ import numpy as np
 from xr_stslr._numerics import Array
 from xr_stslr._numerics.threads import one_blas_thread
 
-# A slab holds every station and about this many values, which bounds the memory of a task.
-SLAB_VALUES = 4_000_000
-_MIN_SLAB_TIMES = 366
 _QUIET_SECONDS = 2.0
 Spans = list[tuple[int, int]]
 
@@ -34,46 +31,6 @@ def even_spans(length: int, most: int, unit: int = 1) -> Spans:
 
 def spans(edges: Sequence[int] | Array) -> Spans:
     return [(int(edges[i]), int(edges[i + 1])) for i in range(len(edges) - 1)]
-
-
-class Slabs:
-    """A (station, time, …) array cut along time, to be handed to tasks."""
-
-    def __init__(self, values: Any, edges: Array | None = None) -> None:
-        if edges is None:
-            most = max(SLAB_VALUES // values.shape[0], _MIN_SLAB_TIMES)
-            edges = even_edges(values.shape[1], most)
-        self.edges, self.spans, self._values = edges, spans(edges), values
-        if not isinstance(values, np.ndarray):
-            longest = max(values.chunks[1])
-            if longest > np.diff(edges).max() and SLAB_VALUES // longest > 2 * max(
-                values.chunks[0]
-            ):
-                # Join thin chunks before they are split, or the pieces would be very many.
-                values = values.rechunk({0: SLAB_VALUES // longest})
-            chunks = (-1, tuple(np.diff(edges).tolist()), *[-1] * (values.ndim - 2))
-            self._blocks = values.rechunk(chunks).to_delayed().ravel()
-
-    def window(self, start: int, stop: int) -> Any:
-        """All stations at the times from `start` to `stop`, as an argument for `task`."""
-        if isinstance(self._values, np.ndarray):
-            return shared(self._values[:, start:stop])
-        cuts = [
-            (block, max(start - low, 0), min(stop, high) - low, high - low)
-            for block, (low, high) in zip(self._blocks, self.spans, strict=True)
-            if low < stop and high > start
-        ]
-        # A margin is cut out by a task of its own, so that its slab need not stay or travel.
-        parts = [b if hi - lo == size else task(_cut, b, lo, hi) for b, lo, hi, size in cuts]
-        return parts[0] if len(parts) == 1 else task(_join, *parts)
-
-
-def _cut(block: Array, start: int, stop: int) -> Array:
-    return block[:, start:stop].copy()
-
-
-def _join(*parts: Array) -> Array:
-    return np.concatenate(parts, axis=1)
 
 
 def _run(function: Callable[..., Any], *args: Any) -> Any:

@@ -16,6 +16,7 @@ from xr_stslr._observations.space import Plane
 from xr_stslr._observations.targets import read_targets
 from xr_stslr._operations import graph
 from xr_stslr._operations.prediction import check_output, target_times
+from xr_stslr._operations.slabs import Slabs
 
 _METHODS = {"natural": interpolators.natural_neighbour, "idw": interpolators.inverse_distance}
 _PLACES_PER_TASK, _RESULTS_PER_TASK = 50_000, 1_000_000
@@ -66,7 +67,7 @@ def left_out_idw(record: Record) -> Any:
 def _apply(method: str, record: Record, stations: Array, runs: list[Any]) -> Any:
     sizes = [len(stations if run is None else run) for run in runs]
     edges = graph.even_edges(len(record.clock), _RESULTS_PER_TASK // max(*sizes, len(stations)))
-    slabs, shared = graph.Slabs(record.values, edges), [graph.shared(run) for run in runs]
+    slabs, shared = Slabs(record.values, edges), [graph.shared(run) for run in runs]
     about = method, record.name, graph.shared(record.sites.names), graph.shared(stations)
     windows = [slabs.window(*span) for span in slabs.spans]
     nodes = [graph.task(_interpolate, *about, window, run) for run in shared for window in windows]

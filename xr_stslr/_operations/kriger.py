@@ -20,6 +20,7 @@ from xr_stslr._observations.space import Sites
 from xr_stslr._operations import graph
 from xr_stslr._operations.options import Neighbors, check_neighbors
 from xr_stslr._operations.setting import Setting, naming_stations
+from xr_stslr._operations.slabs import Slabs
 
 # Up to this many stations × times, exact kriging is quick enough to be the default.
 _EXACT_CELLS = 2000
@@ -173,7 +174,7 @@ def krige(
         (a + c, a + d) for a, b in graph.spans(cuts) for c, d in graph.even_spans(b - a, longest)
     ]
 
-    slabs, this = graph.Slabs(values), graph.shared(kriger)
+    slabs, this = Slabs(values), graph.shared(kriger)
     runs = [(graph.shared(places[a:b]), graph.shared(homes[a:b])) for a, b in place_spans]
     system = None
     if kriger.layouts is None:

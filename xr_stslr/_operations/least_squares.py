@@ -74,7 +74,7 @@ def fit_variograms(
     sees &= sees[rows.cell != ALL_PAIRS].any(axis=0)
     seen = np.asarray(sees.any(axis=0))
     starts = starts if start is None else [start, *(np.where(seen, x, start) for x in starts)]
-    early = sees[rows.same].any(axis=0)
+    early = np.asarray(sees[rows.same].any(axis=0))
     stages = (
         [(early, rows.same), (seen & ~early, ~rows.same)]
         if staged

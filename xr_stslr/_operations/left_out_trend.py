@@ -12,7 +12,8 @@ from xr_stslr._numerics import Array, regression
 from xr_stslr._numerics.regression import Moments, NormalEquations
 from xr_stslr._observations.record import Record
 from xr_stslr._operations import graph
-from xr_stslr._operations.trend import FittedTrend, map_slabs, normal_equations, survey
+from xr_stslr._operations.slabs import map_slabs
+from xr_stslr._operations.trend import FittedTrend, normal_equations, survey
 
 
 @dataclass(frozen=True)

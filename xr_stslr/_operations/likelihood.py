@@ -14,7 +14,7 @@ from xr_stslr._numerics import Array, gaussian
 from xr_stslr._numerics.conditioning import Scheme, Template
 from xr_stslr._operations import graph
 from xr_stslr._operations.options import Neighbors
-from xr_stslr._operations.trend import column_windows
+from xr_stslr._operations.slabs import column_windows
 
 _DEFAULT_NEIGHBORS = 256
 _EXACT_READINGS = 1000

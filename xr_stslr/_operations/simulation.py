@@ -4,31 +4,27 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Hashable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xr_stslr._messages import check_count, count
-from xr_stslr._models.base import Model, families_of, kernel_of
-from xr_stslr._models.names import title
-from xr_stslr._numerics import Array, fields, spectra
+from xr_stslr._models.base import Model
+from xr_stslr._numerics import Array
 from xr_stslr._observations.axes import Data
 from xr_stslr._observations.clock import Clock
 from xr_stslr._observations.record import Record
 from xr_stslr._observations.targets import Targets, read_targets
 from xr_stslr._operations import graph
+from xr_stslr._operations.drawing import Cells, Draw
 from xr_stslr._operations.kriger import find_homes, krige
 from xr_stslr._operations.options import Neighbors
 from xr_stslr._operations.prediction import check_output, target_times
 from xr_stslr._operations.result import Fit
 from xr_stslr._operations.setting import Setting, read_with, transformed
+from xr_stslr._operations.slabs import SLAB_VALUES
 from xr_stslr._operations.target_trend import trend_at, warn_if_far
 from xr_stslr._operations.trend import residuals
-
-_MOST_EXACT = 8000
-_PLACES_PER_TASK, _TIMES_PER_TASK, _VALUES_PER_TASK = 2048, 1024, 1_000_000
 
 
 def simulate(
@@ -74,7 +70,7 @@ def simulate(
     """
     record, setting = read_with(data, model, var)
     targets = Targets.of_stations(record) if at is None else read_targets(at, record.sites.space)
-    draw, stamps = _Draw.of(setting.model, n, seed, waves), target_times(record, time)
+    draw, stamps = Draw.of(setting.model, n, seed, waves), target_times(record, time)
     check_output(targets, len(stamps), lazy=record.lazy, copies=draw.n)
     warn_if_far(setting.trend, record.sites, targets.sites)
     days = record.clock.days_of(stamps)
@@ -112,7 +108,7 @@ def simulate_field(
     """
     targets, clock = read_targets(at), Clock.around(time)
     setting = Setting.of(model, targets.sites[targets.sites.placed], clock.unit)
-    draw, stamps = _Draw.of(setting.model, n, seed, waves), clock.parse(time)
+    draw, stamps = Draw.of(setting.model, n, seed, waves), clock.parse(time)
     check_output(targets, len(stamps), lazy=lazy, copies=draw.n)
     (values,) = draw.on([_cells(setting, targets, clock, clock.days_of(stamps))], lazy=lazy)
     name, units = (
@@ -121,18 +117,8 @@ def simulate_field(
     return _finished(values, setting, draw, targets, clock, stamps, name, units)
 
 
-@dataclass(frozen=True)
-class _Cells:
-    """Places × days. Places with one number in `sites` share their nuggets."""
-
-    places: Array
-    sites: Array
-    days: Array
-    row: int = 1
-
-
-def _cells(setting: Setting, targets: Targets, clock: Clock, days: Array) -> _Cells:
-    return _Cells(
+def _cells(setting: Setting, targets: Targets, clock: Clock, days: Array) -> Cells:
+    return Cells(
         setting.positions(targets.sites),
         np.arange(len(targets.sites)),
         days + clock.epoch,
@@ -140,114 +126,10 @@ def _cells(setting: Setting, targets: Targets, clock: Clock, days: Array) -> _Ce
     )
 
 
-@dataclass(frozen=True)
-class _Draw:
-    model: Model
-    n: int
-    seed: int
-    waves: int
-
-    @classmethod
-    def of(cls, model: Model, n: int, seed: int | None, waves: int) -> _Draw:
-        seed = int(np.random.default_rng().integers(2**63)) if seed is None else seed
-        return cls(
-            model, check_count("n", n), check_count("seed", seed, 0), check_count("waves", waves)
-        )
-
-    def _random(self, realisation: int, purpose: int) -> np.random.Generator:
-        return np.random.default_rng([self.seed, realisation, purpose])
-
-    def _wave_sets(self, random: np.random.Generator, number: int) -> list[spectra.Waves] | None:
-        sets = [f._waves(spectra.even_draws(number, random)) for f in families_of(self.model)]
-        return None if None in sets else [waves for some in sets for waves in some or ()]
-
-    def block(self, cells: _Cells, start: int, stop: int, exact: Array | None) -> Array:
-        """Realisations `start` to `stop`, on (place, day, realisation)."""
-        kernel, layers = kernel_of(self.model), []
-        for k in range(start, stop):
-            if exact is None:
-                random = self._random(k, 0)
-                field = fields.wave_field(
-                    self._wave_sets(random, self.waves) or (), random, cells.places, cells.days
-                )
-            else:
-                field = exact[..., k]
-            layers.append(
-                field + fields.nugget_field(kernel, self._random(k, 1), cells.sites, cells.days)
-            )
-        return np.where(np.isfinite(cells.places[:, :1, None]), np.stack(layers, axis=-1), np.nan)
-
-    def exactly(self, parts: list[_Cells]) -> list[Array]:
-        """The continuous field at all the parts together."""
-        places = np.concatenate([np.repeat(p.places, len(p.days), axis=0) for p in parts])
-        days = np.concatenate([np.tile(p.days, len(p.places)) for p in parts])
-        placed = np.isfinite(places[:, 0])
-        cells, cell_of = np.unique(np.c_[places, days][placed], axis=0, return_inverse=True)
-        normals = np.stack(
-            [self._random(k, 0).standard_normal(len(cells)) for k in range(self.n)], axis=1
-        )
-        drawn = np.zeros((len(places), self.n))
-        drawn[placed] = fields.exact_fields(
-            kernel_of(self.model), cells[:, :-1], cells[:, -1], normals
-        )[cell_of.ravel()]
-        cuts = np.cumsum([len(p.places) * len(p.days) for p in parts])[:-1]
-        return [
-            x.reshape(len(p.places), len(p.days), self.n)
-            for p, x in zip(parts, np.split(drawn, cuts), strict=True)
-        ]
-
-    def on(self, parts: list[_Cells], *, lazy: bool) -> list[Any]:
-        """The same realisations at each of the parts, on (place, day, realisation)."""
-        size = sum(int(np.isfinite(p.places[:, 0]).sum()) * len(p.days) for p in parts)
-        if size == 0:
-            return [np.full((len(p.places), len(p.days), self.n), np.nan) for p in parts]
-        if self._wave_sets(self._random(0, 0), 1) is not None:
-            return [self._by_waves(part, lazy) for part in parts]
-        if size > _MOST_EXACT:
-            raise ValueError(
-                f"{title(self.model)} has no known spectrum, so it is simulated exactly, for up "
-                f"to {_MOST_EXACT:,} values; this needs {count(size, 'value')}, any conditioning "
-                "record included. Use fewer places or times, or STSLR, Ma, Spartan, or a gstat "
-                "family that is not spherical."
-            )
-        node = graph.task(_Draw.exactly, self, parts, alone=True)
-        nodes = [graph.task(_Draw.block, self, p, 0, self.n, node[k]) for k, p in enumerate(parts)]
-        if not lazy:
-            return list(graph.compute(*nodes, lazy=False, label="simulation"))
-        return [
-            graph.as_array(x, (len(p.places), len(p.days), self.n))
-            for x, p in zip(nodes, parts, strict=True)
-        ]
-
-    def _by_waves(self, cells: _Cells, lazy: bool) -> Any:
-        n, length = len(cells.places), len(cells.days)
-        runs, periods = (
-            graph.even_spans(n, _PLACES_PER_TASK, cells.row),
-            graph.even_spans(length, _TIMES_PER_TASK),
-        )
-        each = min(_VALUES_PER_TASK // (runs[0][1] * periods[0][1]), 32)
-        groups, this = graph.even_spans(self.n, each), graph.shared(self)
-        tiles = [
-            [
-                graph.shared(_Cells(cells.places[a:b], cells.sites[a:b], cells.days[c:d]))
-                for c, d in periods
-            ]
-            for a, b in runs
-        ]
-        alone = len(runs) * len(periods) * len(groups) == 1
-        nodes = [
-            graph.task(_Draw.block, this, t, *g, None, alone=alone)
-            for row in tiles
-            for t in row
-            for g in groups
-        ]
-        return graph.assemble(nodes, [runs, periods, groups], lazy=lazy, label="simulation")
-
-
 def _conditional(
     record: Record,
     setting: Setting,
-    draw: _Draw,
+    draw: Draw,
     targets: Targets,
     days: Array,
     neighbors: Neighbors,
@@ -266,7 +148,7 @@ def _conditional(
     )
     at_stations, at_targets = draw.on([stations, cells], lazy=record.lazy)
     values = residuals(transformed(record, setting.transform), setting.trend)[:, :, None]
-    each = max(4 * graph.SLAB_VALUES // min(record.values.size, graph.SLAB_VALUES), 1)
+    each = max(4 * SLAB_VALUES // min(record.values.size, SLAB_VALUES), 1)
     options: dict[str, Any] = {"neighbors": neighbors, "row": targets.row, "homes": homes}
     kriged = [
         krige(record, values - at_stations[:, :, a:b], setting, targets.sites, days, **options)[
@@ -280,7 +162,7 @@ def _conditional(
 def _finished(
     values: Any,
     setting: Setting,
-    draw: _Draw,
+    draw: Draw,
     targets: Targets,
     clock: Clock,
     stamps: Array,

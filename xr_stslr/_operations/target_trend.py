@@ -14,7 +14,8 @@ from xr_stslr._observations import axes
 from xr_stslr._observations.clock import Clock
 from xr_stslr._observations.space import Sites
 from xr_stslr._observations.targets import Targets
-from xr_stslr._operations.trend import FittedTrend, chunked_like, coefficients_of
+from xr_stslr._operations.slabs import chunked_like
+from xr_stslr._operations.trend import FittedTrend, coefficients_of
 from xr_stslr._operations.trend_terms import as_column, combine_columns, covariate
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,7 @@ from xr_stslr._observations.clock import Clock
 from xr_stslr._observations.record import Record, check_finite, read_record
 from xr_stslr._observations.space import Sites
 from xr_stslr._operations import graph
+from xr_stslr._operations.slabs import chunked_like, map_slabs
 from xr_stslr._operations.trend_terms import Basis, Trend, as_trend, combine_columns
 
 _P_ASSUMES = (
@@ -92,17 +93,6 @@ def _less(values: Array, coefficients: Array, basis: Basis, names: Array, *colum
     return values - combine_columns(columns, coefficients)
 
 
-def chunked_like(column: Any, values: Any) -> Any:
-    import dask.array
-
-    chunks = tuple(
-        c if n > 1 else (1,) for c, n in zip(values.chunks[-2:], column.shape, strict=True)
-    )
-    if isinstance(column, np.ndarray):
-        return dask.array.from_array(column, chunks)
-    return column.rechunk(chunks)
-
-
 def _check_covariates(values: Array, columns: Sequence[Array], trend: Trend, names: Array) -> None:
     for name, column in zip(trend.covariates[::-1], columns[::-1], strict=False):
         unknown = ~np.isfinite(column)
@@ -112,22 +102,6 @@ def _check_covariates(values: Array, columns: Sequence[Array], trend: Trend, nam
                 f"{some(names[lacking])}. Fill it in, or drop those readings with "
                 f"ds.where(ds[{name!r}].notnull())."
             )
-
-
-def map_slabs(
-    function: Callable[..., Any], values: Any, columns: Sequence[Any], *args: Any
-) -> list[Any]:
-    """The nodes `function(*args, slab, *columns)`, for each slab of time."""
-    slabs = graph.Slabs(values)
-    windows = column_windows(columns, slabs.edges)
-    args = tuple(map(graph.shared, args))
-    return [graph.task(function, *args, slabs.window(*s), *windows(*s)) for s in slabs.spans]
-
-
-def column_windows(columns: Sequence[Any], edges: Array) -> Callable[[int, int], list[Any]]:
-    """A function that cuts a window of time from every column that has a time axis."""
-    cut = [graph.Slabs(c, edges) if c.shape[1] > 1 else graph.shared(c) for c in columns]
-    return lambda *span: [c.window(*span) if isinstance(c, graph.Slabs) else c for c in cut]
 
 
 @dataclass(frozen=True)

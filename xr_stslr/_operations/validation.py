@@ -1,4 +1,4 @@
-"""Cross-validation: predict each reading without it, and score the predictions."""
+"""Cross-validation: predict each reading without it."""
 
 from __future__ import annotations
 
@@ -13,7 +13,6 @@ from xr_stslr._messages import check_choice, check_count
 from xr_stslr._models.base import Model
 from xr_stslr._numerics import Array, geometry, kriging
 from xr_stslr._numerics.neighbourhoods import Layout
-from xr_stslr._numerics.transforms import Z95, crps
 from xr_stslr._observations.axes import Data
 from xr_stslr._observations.record import Record
 from xr_stslr._operations import graph
@@ -21,16 +20,11 @@ from xr_stslr._operations.fitting import refitted
 from xr_stslr._operations.kriger import Kriger, krige
 from xr_stslr._operations.left_out_trend import LeftOutTrend, left_out_trend
 from xr_stslr._operations.options import Neighbors
-from xr_stslr._operations.prediction import describe_fields, original_units
 from xr_stslr._operations.result import Fit
+from xr_stslr._operations.scores import judged, scored
 from xr_stslr._operations.setting import Setting, naming_stations, read_with, transformed
-from xr_stslr._operations.trend import (
-    chunked_like,
-    column_windows,
-    estimate_trend,
-    residuals,
-    survey,
-)
+from xr_stslr._operations.slabs import Slabs, chunked_like, column_windows
+from xr_stslr._operations.trend import estimate_trend, residuals, survey
 from xr_stslr._operations.trend_terms import Basis
 
 _FOLDS = 5
@@ -96,7 +90,7 @@ def validate(
         raise ValueError(f"Leaving out by {by!r} needs at least two of them. Use a larger record.")
     if folds is None and not refit and by != "block":
         mean, variance = _one_by_one(transformed(record, setting.transform), setting, by, neighbors)
-        fields = _fields(record.values, mean, variance, setting)
+        fields = judged(record.values, mean, variance, setting)
     else:
         most = available + (by != "time")
         number = (
@@ -107,7 +101,7 @@ def validate(
                 f"folds={folds} is more than this record allows by {by!r}; the most is {most}."
             )
         fields = _by_folds(record, model if refit else None, setting, by, number, neighbors)  # type: ignore[arg-type]
-    return record.as_given(_scored(record, fields).assign_attrs(by=by))
+    return record.as_given(scored(record, fields).assign_attrs(by=by))
 
 
 def _one_by_one(record: Record, setting: Setting, by: str, neighbors: Neighbors) -> tuple[Any, Any]:
@@ -123,7 +117,7 @@ def _one_by_one(record: Record, setting: Setting, by: str, neighbors: Neighbors)
     most = min(kriger.times_per_task(layouts), -(-length // 4)) if layouts else length
     spans = graph.even_spans(length, most, layouts[0].block if layouts else 1)
     slabs, this, layout = (
-        graph.Slabs(record.values),
+        Slabs(record.values),
         graph.shared(kriger),
         graph.shared(layouts[0] if layouts else None),
     )
@@ -191,7 +185,7 @@ def _by_folds(
             learnt = numbers < fold if by == "time" else numbers != fold
             training = dataclasses.replace(record, values=np.where(learnt, record.values, np.nan))
             known = _setting_from(training, fit, setting)
-            fields = _fields(
+            fields = judged(
                 record.values,
                 *_fold(record, training, known, by, numbers == fold, neighbors),
                 known,
@@ -247,58 +241,3 @@ def _fold(
     kriged = kriged[np.minimum(np.searchsorted(rows, np.arange(len(record.sites))), len(rows) - 1)]
     mean = whole.values - left + kriged[..., 0]
     return mean, kriged[..., 1] + 0 * mean
-
-
-def _fields(observed: Any, mean: Any, variance: Any, setting: Setting) -> dict[str, Any]:
-    transform = setting.transform
-
-    def judge(observed: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
-        error = mean - (observed if transform is None else transform.forward(observed))
-        return error / np.sqrt(np.maximum(variance, 1e-300)), crps(
-            observed, mean, variance, transform
-        )
-
-    z_score, score = graph.elementwise(judge, 2, observed, mean, variance)
-    return original_units(mean, variance, transform) | {"z_score": z_score, "crps": score}
-
-
-def _scored(record: Record, fields: dict[str, Any]) -> xr.Dataset:
-    name, units = record.name, record.units
-    about = describe_fields(record) | {
-        "observed": {"long_name": f"observed {name}", "units": units},
-        "error": {"long_name": f"predicted less observed {name}", "units": units},
-        "z_score": {"long_name": "error in predicted standard deviations", "units": "1"},
-        "crps": {},
-    }
-    fields = {
-        "observed": record.values.astype(float),
-        **fields,
-        "error": fields["prediction"] - record.values,
-    }
-    result = xr.Dataset({n: record.label(v, **about[n]) for n, v in fields.items()})
-    error, z_score = result["error"], result["z_score"]
-    scores: dict[str, tuple[str, str, Any]] = {
-        "rmse": ("root mean squared error", units, np.sqrt((error**2).mean())),
-        "mae": ("mean absolute error", units, abs(error).mean()),
-        "bias": ("mean error", units, error.mean()),
-        "correlation": (
-            "correlation of predicted and observed",
-            "1",
-            _correlation(result["prediction"], result["observed"]),
-        ),
-        "crps": ("continuous ranked probability score", units, result["crps"].mean()),
-        "coverage": (
-            "share of readings within their 95% interval",
-            "1",
-            (abs(z_score) <= Z95).sum() / z_score.count(),
-        ),
-    }
-    return result.drop_vars("crps").assign(
-        {n: ((), v.data, {"long_name": text, "units": u}) for n, (text, u, v) in scores.items()}
-    )
-
-
-def _correlation(a: xr.DataArray, b: xr.DataArray) -> xr.DataArray:
-    a, b = a - a.mean(), b.where(a.notnull())
-    b = b - b.mean()
-    return (a * b).mean() / np.sqrt((a * a).mean() * (b * b).mean())
