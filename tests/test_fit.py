@@ -9,6 +9,7 @@ from support import MODEL, gaussian, noise, record
 import xr_stslr
 from xr_stslr import STSLR, Family, Noise, SiteNugget, StslrWarning, Trend
 from xr_stslr._models.names import named
+from xr_stslr._operations.diagnostics import _skew_allowance
 
 METHODS = ["marginal", "sequential", "surface"]
 SHORT = STSLR(1.0, 60, 1.5) + SiteNugget(0.15) + Noise(0.2)
@@ -237,3 +238,10 @@ def test_anisotropy_needs_a_plane():
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         noise().stslr.fit(**options)
+
+
+@pytest.mark.parametrize("stations", [5, 20, 150])
+def test_intervals_for_a_variance_of_few_offsets_cover(stations):
+    found = np.random.default_rng(0).normal(size=(20_000, stations)).var(axis=1, ddof=1)
+    errors = found * np.sqrt(2 / (stations - 1)) * _skew_allowance(stations)
+    assert (abs(found - 1) <= 1.96 * errors).mean() == pytest.approx(0.95, abs=0.006)

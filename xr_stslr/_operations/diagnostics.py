@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy
 import xarray as xr
 
 from xr_stslr._messages import some
@@ -126,11 +127,29 @@ def _why_no_errors(search: Search, estimate: Estimate) -> str | None:
     return estimate.covariance if isinstance(estimate.covariance, str) else None
 
 
-def standard_errors(search: Search, estimate: Estimate) -> dict[str, float]:
+def _skew_allowance(draws: int) -> float:
+    """By what factor to widen the error of a variance of few draws, so that ±1.96 cover 95%.
+
+    The estimate is χ² distributed, and one that falls low gets a small error as well.
+    """
+    freedom = max(draws - 1, 1)
+
+    def missed(half_width: float) -> float:
+        low = scipy.special.chdtr(freedom, freedom / (1 + half_width))
+        high = scipy.special.chdtrc(freedom, freedom / max(1 - half_width, 1e-12))
+        return float(low + high - 0.05)
+
+    return float(scipy.optimize.brentq(missed, 0, 1e3) / (1.96 * np.sqrt(2 / freedom)))
+
+
+def standard_errors(search: Search, estimate: Estimate, stations: int) -> dict[str, float]:
     """By parameter; NaN where none can be given."""
     errors = dict.fromkeys(search.template.params, float("nan"))
     if _why_no_errors(search, estimate) is None:
         found = np.sqrt(np.maximum(np.diagonal(estimate.covariance), 0)) * search.slopes(estimate.x)
         found[search.ends(estimate.x) != 0] = np.nan
         errors |= dict(zip(search.names, found.tolist(), strict=True))
+        if "site_nugget" in errors:
+            # It is the variance of one offset a station, however long the record.
+            errors["site_nugget"] *= _skew_allowance(stations)
     return errors

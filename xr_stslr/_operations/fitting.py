@@ -164,7 +164,7 @@ def fit_record(
     )
     return Fit(
         model=fitted,
-        stderr=standard_errors(search, estimate),
+        stderr=standard_errors(search, estimate, len(record.sites)),
         trend=trend,
         spatial_variogram=evidence.spatial,
         temporal_variogram=evidence.temporal,
