@@ -87,7 +87,7 @@ def test_one_seed_gives_one_field(model, conditional, monkeypatch, no_compute):
     expected = ds.stslr.simulate(model, **options)
     assert expected.dims == ("realization", "time", "y", "x") and expected.seed == 5
     for name, value in {"_PLACES_PER_TASK": 9, "_TIMES_PER_TASK": 4, "_VALUES_PER_TASK": 1}.items():
-        monkeypatch.setattr(f"xr_stslr._operations.simulation.{name}", value)
+        monkeypatch.setattr(f"xr_stslr._operations.drawing.{name}", value)
     with no_compute():
         lazy = ds.assign(z=ds.z.variable.chunk({"time": 2})).stslr.simulate(model, **options)
     for scheduler in ("sync", "threads"):
