@@ -39,7 +39,7 @@ def spectral_density(
 ) -> xr.DataArray:
     """The Spartan spectral density, and its relaxation in time.
 
-    With P = 1 + η₁ (kξ)² + μ (kξ)⁴, it is η₀ ξ^d e^(−P |lag| / τ_c) / P. The covariance is its
+    With P = 1 + η₁ (kξ)² + μ (kξ)⁴, it is η₀ ξ^d e^(−P abs(lag) / τ_c) / P. The covariance is its
     integral against e^(i k·r) over all wavevectors, divided by (2π)^d.
 
     Parameters

@@ -53,9 +53,12 @@ def _rate(k: Array, rigidity: float) -> Array:
 
 def _step(rigidity: float) -> float:
     """The spacing in ln k and ln a. It follows the angle of the sector in which Re P > 0, which
-    closes as the rigidity nears −2 and the correlation rings.
+    closes as the rigidity nears −2 and the correlation rings. It is rounded down to fit a fast FFT,
+    so that close rigidities share a transform.
     """
-    return _STEP * math.acos(2 / math.sqrt(8 - min(rigidity, 0) ** 2)) / (math.pi / 4)
+    most = _STEP * math.acos(2 / math.sqrt(8 - min(rigidity, 0) ** 2)) / (math.pi / 4)
+    span = _LOG_K[1] - _LOG_K[0]
+    return span / scipy.fft.next_fast_len(math.ceil(span / most), real=True)
 
 
 @dataclass(frozen=True)
@@ -76,9 +79,9 @@ class _Transform:
         return change + self.step * spectra.sum(axis=-1, keepdims=True)
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=32)
 def _transform(step: float, dimension: int) -> _Transform:
-    size = scipy.fft.next_fast_len(math.ceil((_LOG_K[1] - _LOG_K[0]) / step), real=True)
+    size = round((_LOG_K[1] - _LOG_K[0]) / step)
     log_k = (math.floor(_LOG_K[0] / step) + np.arange(size)) * step
     first = math.floor(_LOG_A[0] / step) - _REACH
     log_a = np.arange(first, math.ceil(_LOG_A[1] / step) + _REACH + 1) * step

@@ -36,8 +36,8 @@ def _jacobian(rows: Rows, search: Search, x: Array) -> Array:
     return np.reshape(columns, (len(x), len(here))).T
 
 
-def _descend(rows: Rows, search: Search, starts: list[Array], free: Array, used: Array) -> Array:
-    """The best minimum reached from the starts, moving the `free` entries to match `used` rows."""
+def _descend(rows: Rows, search: Search, starts: list[Array], free: Array) -> Array:
+    """The best minimum reached from the starts, moving the `free` entries to match the rows."""
     if not free.any():
         return starts[0]
     low, high = (bound[free] for bound in search.bounds)
@@ -45,7 +45,7 @@ def _descend(rows: Rows, search: Search, starts: list[Array], free: Array, used:
     def misfit(moved: Array, start: Array) -> Array:
         x = start.copy()
         x[free] = moved
-        return rows.misfit(search.model(x))[used]
+        return rows.misfit(search.model(x))
 
     def descend(start: Array, tolerance: float) -> tuple[float, Array]:
         inside = np.clip(start[free], low + 1e-9, high - 1e-9)
@@ -57,7 +57,8 @@ def _descend(rows: Rows, search: Search, starts: list[Array], free: Array, used:
         x[free] = found.x
         return found.cost, x
 
-    promising = sorted(starts[1:], key=lambda x: float((misfit(x[free], x) ** 2).sum()))
+    distinct = {x[free].tobytes(): x for x in starts[1:]}
+    promising = sorted(distinct.values(), key=lambda x: float((misfit(x[free], x) ** 2).sum()))
     _, best = min(
         (descend(x, 1e-3) for x in [starts[0], *promising[:3]]), key=lambda found: found[0]
     )
@@ -82,7 +83,7 @@ def fit_variograms(
     )
     solves = np.zeros_like(sees)
     for free, used in stages:
-        x = _descend(rows, search, starts, free, used)
+        x = _descend(rows[used], search, starts, free)
         starts = [x, *(np.where(free, x, other) for other in starts)]
         solves |= np.outer(used, free)
     return Estimate(x, _covariance(evidence, search, x, solves), ~seen)

@@ -66,6 +66,13 @@ class Rows:
         left_out = {g: np.r_[self.left_out[g], other.left_out[g]] for g in self.left_out}
         return Rows(**joined, left_out=left_out)
 
+    def __getitem__(self, used: Array) -> Rows:
+        """The rows that a mask marks."""
+        nodes = np.repeat(used, self.nodes)
+        kept = {n: getattr(self, n)[used] for n in ("gamma", "weight", "same", "cell", "nodes")}
+        kept |= {n: getattr(self, n)[nodes] for n in ("distance", "lag", "azimuth")}
+        return Rows(**kept, left_out={g: gamma[used] for g, gamma in self.left_out.items()})
+
     def expected(self, model: Model) -> Array:
         distance = self.distance * distance_scale(model, self.azimuth)
         gamma = semivariance(model, distance, self.lag, np.repeat(self.same, self.nodes))
