@@ -25,7 +25,7 @@ RIGIDITIES = (-1.999, 1e5)
 
 _LOG_K = (-20.0, 28.0)
 _LOG_A = (-30.0, 13.0)
-_STEP, _LAG_STEP = 1 / 15, 1 / 5
+_STEP, _LAG_STEP = 0.067, 0.2
 # 1 − ρ rises as u^(1/4) at most, so this lag is as good as none. It ends the integral at e^26.
 _NO_LAG = 1e-44
 # From values to spline coefficients: 1 / (1 + δ²/4 + δ⁴/120), to δ⁸ in the central difference.
@@ -54,7 +54,7 @@ def _rate(k: Array, rigidity: float) -> Array:
 def _step(rigidity: float) -> float:
     """The spacing in ln k and ln a. It follows the angle of the sector in which Re P > 0, which
     closes as the rigidity nears −2 and the correlation rings. It is rounded down to fit a fast FFT,
-    so that close rigidities share a transform.
+    so that close rigidities share a transform. Where it changes, ρ jumps by about 1e-9.
     """
     most = _STEP * math.acos(2 / math.sqrt(8 - min(rigidity, 0) ** 2)) / (math.pi / 4)
     span = _LOG_K[1] - _LOG_K[0]

@@ -107,29 +107,29 @@ def with_covariance(objective: Objective, x: Array) -> Estimate:
         changes.append((there.offset_precision - here.offset_precision) / step[k])
     information = -(np.array(hessian) + np.array(hessian).T) / 2
     excess = _excess(objective, search.model(x), here.offset_precision, changes)
-    # At a bound the likelihood need not curve downward, so a vanished nugget may have to go.
-    for kept in (np.ones(len(free), bool), search.ends(x)[free] == 0):
+    # At a bound the likelihood need not curve downward, so a vanished term may have to go, and
+    # with it its scales, which then have no effect.
+    inner = (search.ends(x)[free] == 0) & (np.diagonal(information) != 0)
+    for kept in (np.ones(len(free), bool), inner):
         cells = np.ix_(kept, kept)
-        if kept.any() and np.linalg.eigvalsh(information[cells])[0] > 0:
-            inverse, covariance = (
-                np.linalg.inv(information[cells]),
-                np.full((len(x), len(x)), np.nan),
-            )
+        if kept.any() and _curves_downward(information[cells]):
+            inverse = np.linalg.inv(information[cells])
+            covariance = np.full((len(x), len(x)), np.nan)
             covariance[np.ix_(free[kept], free[kept])] = inverse + inverse @ excess[cells] @ inverse
-            return Estimate(
-                _polished(objective, x, here.value, free, gradient, information), covariance, unseen
+            # One Newton step makes the result all but independent of the path to it.
+            moved = x.copy()
+            moved[free[inner]] += np.linalg.solve(
+                information[np.ix_(inner, inner)], gradient[free[inner]]
             )
+            moved = np.clip(moved, *search.bounds)
+            return Estimate(moved if objective.value(moved) > here.value else x, covariance, unseen)
     return Estimate(x, "the likelihood does not tell the parameters apart", unseen)
 
 
-def _polished(
-    objective: Objective, x: Array, value: float, free: Array, gradient: Array, information: Array
-) -> Array:
-    """After one Newton step, which makes the result all but independent of the path to it."""
-    inner, moved = objective.search.ends(x)[free] == 0, x.copy()
-    moved[free[inner]] += np.linalg.solve(information[np.ix_(inner, inner)], gradient[free[inner]])
-    moved = np.clip(moved, *objective.search.bounds)
-    return moved if objective.value(moved) > value else x
+def _curves_downward(information: Array) -> bool:
+    """Whether the likelihood falls off in every direction, by more than rounding error."""
+    curvatures = np.linalg.eigvalsh(information)
+    return bool(curvatures[0] > 1e-13 * abs(curvatures[-1]))
 
 
 def _excess(objective: Objective, model: Model, precision: Any, changes: list[Any]) -> Array:
