@@ -7,6 +7,7 @@ from support import MODEL, covariance, gaussian, readings
 from xr_stslr import Gneiting, Noise, SiteNugget, StslrWarning, Trend
 from xr_stslr._observations.record import read_record
 from xr_stslr._operations.likelihood import Likelihood
+from xr_stslr._operations.trend import residuals
 
 pytestmark = pytest.mark.filterwarnings("ignore:The variogram does not level off")
 
@@ -181,3 +182,19 @@ def test_compare(tmp_path):
         table.stslr.get_fit("idw")
     with pytest.raises(ValueError, match="Too few times"):
         ds.isel(time=[0]).stslr.compare()
+
+
+@pytest.mark.filterwarnings("ignore::xr_stslr.StslrWarning")
+@pytest.mark.parametrize("trend", ["constant", "linear"])
+def test_the_approximation_keeps_the_level_of_the_data(ozone, trend):
+    ds = ozone.isel(station=slice(0, None, 4), time=slice(15)).dropna("station")
+    fit = ds.stslr.fit(method="likelihood", trend=trend, neighbors=30)
+    residual = residuals(read_record(ds, None), fit.trend)
+    assert abs(float(residual.mean())) < 1e-6 * float(residual.std())
+
+
+@pytest.mark.filterwarnings("ignore::xr_stslr.StslrWarning")
+def test_a_scale_with_no_effect_leaves_the_other_errors():
+    ds = gaussian()
+    fit = ds.stslr.fit(model="sum_metric", method="likelihood", fixed={"time_variance": 0})
+    assert np.isnan(fit.stderr["time_timescale"]) and fit.stderr["length"] > 0

@@ -21,6 +21,12 @@ _EXACT_READINGS = 1000
 _SLAB_TIMES = 400
 
 
+def is_exact(neighbors: Neighbors, readings: int) -> bool:
+    if neighbors is None:
+        return readings <= _EXACT_READINGS
+    return isinstance(neighbors, str) or neighbors >= readings
+
+
 def _prepare(
     positions: Array,
     scheme: Scheme | None,
@@ -63,9 +69,8 @@ class Likelihood:
                 *(np.broadcast_to(columns[k], (len(positions), 1)) for k in static),
             ]
         )
-        if neighbors is None:
-            neighbors = "all" if readings <= _EXACT_READINGS else _DEFAULT_NEIGHBORS
-        self.exact = isinstance(neighbors, str) or neighbors >= readings
+        self.exact = is_exact(neighbors, readings)
+        neighbors = neighbors or _DEFAULT_NEIGHBORS
         self.alone = self.exact and readings > 2 * _EXACT_READINGS
         size = readings if self.exact else 2 * int(neighbors)
         check_memory(

@@ -14,7 +14,7 @@ from xr_stslr._observations.axes import Data
 from xr_stslr._observations.record import Record
 from xr_stslr._operations import maximise
 from xr_stslr._operations.least_squares import Estimate
-from xr_stslr._operations.likelihood import Likelihood
+from xr_stslr._operations.likelihood import Likelihood, is_exact
 from xr_stslr._operations.options import Neighbors, check_neighbors
 from xr_stslr._operations.preparation import surveyed
 from xr_stslr._operations.result import Fit
@@ -78,7 +78,10 @@ def fit_likelihood(
     """Maximise from the marginal fit `x`, and correct the least-squares trend on the way."""
     basis = trend._basis
     columns = dict(zip(basis.names, basis.columns(record), strict=True))
-    columns = {name: columns[name] for name in trend.coefficients}
+    # Short conditioning sets hardly see the level, and a model that does not quite fit can drive it
+    # far outside the data. So the approximation keeps the mean of the residuals at zero.
+    free_level = is_exact(neighbors, readings)
+    columns = {name: columns[name] for name in trend.coefficients if name != "1" or free_level}
     # Centred and scaled, so that the normal equations keep their digits.
     centres = {name: 0.0 if name == "1" else float(np.nanmean(c)) for name, c in columns.items()}
     scales = {name: float(np.nanmax(abs(c - centres[name]))) for name, c in columns.items()}
@@ -105,9 +108,8 @@ def fit_likelihood(
         name: change / scales[name]
         for name, change in zip(columns, best.coefficients.tolist(), strict=True)
     }
-    if changes:
-        changes["1"] -= sum(changes[name] * centres[name] for name in changes)
+    changes["1"] = changes.get("1", 0.0) - sum(changes[name] * centres[name] for name in columns)
     trend = dataclasses.replace(
-        trend, coefficients={n: trend.coefficients[n] + changes[n] for n in changes}
+        trend, coefficients={name: old + changes[name] for name, old in trend.coefficients.items()}
     )
     return dataclasses.replace(estimate, settled=settled), trend, best.value
