@@ -93,7 +93,8 @@ def test_a_worker_stops_midway(client, work, tmp_path, small_slabs):
         read_by_workers(gaussian(), tmp_path / "z.zarr", stop_at_the_third_read),
     )
     before = set(client.nthreads())
-    with dask.config.set(scheduler=client):
+    # Not through dask.config, which is pickled for the worker that takes the stopped one's place.
+    with client.as_current():
         np.testing.assert_allclose(run(stored), expected, rtol=1e-5, atol=1e-9)
     assert before - set(client.nthreads())
 

@@ -61,7 +61,9 @@ def static(a, rigidity, dimension):
     if dimension == 1:
         return ((q * np.exp(-p * a) - p * np.exp(-q * a)) / (q - p)).real
     if dimension == 2:
-        return ((scipy.special.kv(0, p * a) - scipy.special.kv(0, q * a)) / np.log(q / p)).real
+        # In SciPy 1.13, kv is wrong for complex arguments near underflow; kve is not.
+        first, second = (scipy.special.kve(0, z) * np.exp(-z) for z in (p * a, q * a))
+        return ((first - second) / np.log(q / p)).real
     return (np.exp(-p * a) * np.expm1((p - q) * a) / ((p - q) * a)).real
 
 
