@@ -140,6 +140,7 @@ def test_bad_files(change, message, tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_that_an_editor_saved_again(encoding, tmp_path):
-    text = json.dumps(json.loads(SAVED.read_text()), indent=2)
+    text = json.dumps(json.loads(SAVED.read_text()), indent=2, sort_keys=True)
     (tmp_path / "fit.json").write_text(text, encoding=encoding, newline="\r\n")
-    assert load_fit(tmp_path / "fit.json").model == load_fit(SAVED).model
+    found, expected = load_fit(tmp_path / "fit.json"), load_fit(SAVED)
+    assert found.model == expected.model and repr(found) == repr(expected)

@@ -35,10 +35,11 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def check_choice(option: str, value: Any, choices: Collection[str]) -> None:
-    """Refuse a value that is not one of an option's words."""
+def check_choice(option: str, value: Any, choices: Collection[str], *, more: str = "") -> None:
+    """Refuse a value that is not one of an option's words. `more` is what else it takes."""
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{option}={value!r} is not known. Use one of {some(choices, 99)}.")
+        offer = some(choices, 99) + (f", or {more}" if more else "")
+        raise ValueError(f"{option}={value!r} is not known. Use one of {offer}.")
 
 
 def check_count(option: str, value: Any, least: int = 1) -> int:

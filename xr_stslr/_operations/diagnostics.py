@@ -18,7 +18,10 @@ _LEAST_CORRELATION = 0.05
 _MOST_RISE = 1.6
 _TRENDS = {
     "space": "trend='quadratic' or a covariate",
-    "time": "Trend(space='auto', harmonics={'365.25D': 2}) for a season, or time=1 for a drift",
+    "time": (
+        "trend=xr_stslr.Trend(space='auto', harmonics={'365.25D': 2}) for a season, "
+        "or Trend(space='auto', time=1) for a drift"
+    ),
 }
 _NO_NOISE = " Intervals in gaps may then be too narrow; method='likelihood' mends that."
 _WHY = {

@@ -8,6 +8,7 @@ import json
 import math
 import os
 import uuid
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,11 @@ def _plain(value: Any) -> Any:
 
 def _number(value: float | None) -> float:
     return math.nan if value is None else value
+
+
+def _in_order(numbers: dict[str, float | None], order: Iterable[str]) -> dict[str, float]:
+    """Tools that rewrite JSON may sort its keys."""
+    return {name: _number(numbers[name]) for name in order if name in numbers}
 
 
 def _checksum(content: Any) -> str:
@@ -90,10 +96,12 @@ def _version_1(content: dict[str, Any]) -> Fit:
     terms = Trend(**trend["terms"] | {"harmonics": dict(trend["terms"]["harmonics"])})
     plane = Plane(**trend["plane"] | {"space": Space(**trend["plane"]["space"])})
     basis = Basis(terms, plane, trend["calendar"], trend["middle"])
+    model = names.decode(content["model"])
+    coefficients = _in_order(trend["coefficients"], basis.names)
     return Fit(
-        model=names.decode(content["model"]),
-        stderr={name: _number(error) for name, error in content["stderr"].items()},
-        trend=FittedTrend(trend["coefficients"], trend["r"], _number(trend["p_value"]), basis),
+        model=model,
+        stderr=_in_order(content["stderr"], model.params),
+        trend=FittedTrend(coefficients, trend["r"], _number(trend["p_value"]), basis),
         **{name: _dataset(content[name]) for name in _VARIOGRAMS},
         warnings=tuple(content["warnings"]),
         notes=tuple(content["notes"]),
@@ -123,7 +131,10 @@ def loads(text: str | bytes, origin: str) -> Fit:
             f"version {VERSION}. Upgrade xr_stslr."
         )
     if "fit" not in document or document.get("sha256") != _checksum(document["fit"]):
-        raise ValueError(damaged)
+        raise ValueError(
+            f"{origin} is damaged, or was edited: its content does not match its checksum. Restore "
+            "it from a copy. To change a parameter, use fit.model.replace(), or fit with fixed=."
+        )
     return _version_1(document["fit"])
 
 

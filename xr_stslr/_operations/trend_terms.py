@@ -63,7 +63,7 @@ def as_trend(trend: Trend | str) -> Trend | None:
     """A user's `trend=`; None stands for a mean of zero."""
     if isinstance(trend, Trend):
         return trend
-    check_choice("trend", trend, _DEGREES)
+    check_choice("trend", trend, _DEGREES, more="xr_stslr.Trend(...) for time and covariates")
     degree: Any = _DEGREES[trend]
     return None if degree is None else Trend(space=degree)
 
