@@ -245,3 +245,27 @@ def test_intervals_for_a_variance_of_few_offsets_cover(stations):
     found = np.random.default_rng(0).normal(size=(20_000, stations)).var(axis=1, ddof=1)
     errors = found * np.sqrt(2 / (stations - 1)) * _skew_allowance(stations)
     assert (abs(found - 1) <= 1.96 * errors).mean() == pytest.approx(0.95, abs=0.006)
+
+
+@pytest.mark.parametrize(
+    ("step", "trend", "advice"),
+    [
+        ("h", "linear", "try trend=xr_stslr.Trend(space=1, time=1) for a drift."),
+        ("4D", "constant", "try trend=xr_stslr.Trend(harmonics={365.25: 2}) for a season, or"),
+    ],
+)
+def test_advice_on_the_trend_suits_the_record(step, trend, advice):
+    ds = field(0)
+    ds = ds.assign(z=ds.z + np.arange(120) / 5)
+    with pytest.warns(StslrWarning):
+        fit = ds.assign_coords(time=xr.date_range("2021", periods=120, freq=step)).stslr.fit(
+            trend=trend
+        )
+    assert advice in " ".join(fit.warnings)
+
+
+def test_durations_that_have_no_length_in_days():
+    with pytest.raises(ValueError, match="is a duration, but time is plain numbers"):
+        field(0).assign_coords(time=np.arange(120)).stslr.fit(fixed={"timescale": "36h"})
+    with pytest.raises(ValueError, match="is not a duration"):
+        Trend(harmonics={np.timedelta64(1, "Y"): 1})

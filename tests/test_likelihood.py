@@ -4,7 +4,7 @@ import scipy.stats
 import xarray as xr
 from support import MODEL, covariance, gaussian, readings
 
-from xr_stslr import Gneiting, Noise, SiteNugget, StslrWarning, Trend
+from xr_stslr import Gneiting, Noise, SiteNugget, StslrWarning, Trend, load_fit
 from xr_stslr._observations.record import read_record
 from xr_stslr._operations.likelihood import Likelihood
 from xr_stslr._operations.trend import residuals
@@ -198,3 +198,19 @@ def test_a_scale_with_no_effect_leaves_the_other_errors():
     ds = gaussian()
     fit = ds.stslr.fit(model="sum_metric", method="likelihood", fixed={"time_variance": 0})
     assert np.isnan(fit.stderr["time_timescale"]) and fit.stderr["length"] > 0
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e-12])
+def test_box_cox_serves_tiny_values(scale, tmp_path):
+    def filled(ds):
+        ds.stslr.fit(transform="boxcox").save(tmp_path / "fit.json")
+        return ds.stslr.fill_gaps(load_fit(tmp_path / "fit.json")).prediction
+
+    ds = np.sqrt(gaussian() + 5)
+    np.testing.assert_allclose(filled(ds * scale) / scale, filled(ds), rtol=1e-5)
+
+
+def test_compare_says_what_to_do_with_a_fit():
+    ds = gaussian()
+    with pytest.raises(TypeError, match=r"pass fit\.model"):
+        ds.stslr.compare(models=ds.stslr.fit())

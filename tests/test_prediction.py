@@ -111,7 +111,8 @@ def test_a_fit_brings_its_trend_and_covariates():
         return c["1"] + c["height"] * data.height.values[:, None] + c["t"] * (t - 9.5)
 
     expected = textbook(fit.model, ds - trend(ds, days_of(ds)), at, days, ordinary=False)
-    result = ds.stslr.predict(fit, at, time=after(days))
+    with pytest.warns(StslrWarning, match="extrapolated in time"):
+        result = ds.stslr.predict(fit, at, time=after(days))
     np.testing.assert_allclose(
         [result.prediction - trend(at, days), result.variance], expected, atol=1e-8
     )
@@ -144,7 +145,10 @@ def test_a_covariate_on_grid_and_time():
 
 def test_far_from_the_network_a_polynomial_is_flagged(ozone, ozone_fit):
     at = geopandas.GeoSeries.from_xy([10], [50], crs=4326)
-    with pytest.warns(StslrWarning, match="1 target over"):
+    with (
+        pytest.warns(StslrWarning, match="Every target is over"),
+        pytest.warns(StslrWarning, match="1 target over"),
+    ):
         result = ozone.stslr.predict(ozone_fit, at, time="1987-07-01")
     assert result.variance.item() == pytest.approx(float(ozone_fit.model.covariance()), rel=0.01)
 

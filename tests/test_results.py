@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 from support import gaussian
 
-from xr_stslr import Trend, load_fit
+from xr_stslr import Noise, SiteNugget, Trend, load_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::xr_stslr.StslrWarning")
 SAVED = Path(__file__).parent / "data" / "fit_version_1.json"
@@ -144,3 +144,16 @@ def test_a_file_that_an_editor_saved_again(encoding, tmp_path):
     (tmp_path / "fit.json").write_text(text, encoding=encoding, newline="\r\n")
     found, expected = load_fit(tmp_path / "fit.json"), load_fit(SAVED)
     assert found.model == expected.model and repr(found) == repr(expected)
+
+
+def test_a_fit_of_nuggets_alone_is_drawn():
+    fit = gaussian().stslr.fit(model=Noise(1) + SiteNugget(1))
+    curve = fit.plot(surface=True).axes[0].lines[1].get_ydata()
+    np.testing.assert_allclose(curve, sum(fit.params.values()))
+
+
+def test_short_lags_are_drawn_in_hours():
+    ds = gaussian().assign_coords(time=xr.date_range("2021", periods=20, freq="h"))
+    panel = ds.stslr.fit().plot().axes[1]
+    assert panel.get_xlabel() == "time lag [hours]"
+    np.testing.assert_allclose(panel.lines[0].get_xdata()[:3], [1, 2, 3])

@@ -136,3 +136,9 @@ def test_the_default_fit_beats_inverse_distance_on_ozone(ozone):
 def test_bad_options(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         gaussian().stslr.cross_validate(MODEL, **options)
+
+
+def test_an_error_in_a_fold_names_the_fold():
+    ds = gaussian()
+    with pytest.raises(ValueError, match=r"fold 1 of 5 learns from.*fewer folds=.*4 times"):
+        ds.stslr.cross_validate(ds.stslr.fit(trend="constant"), by="time", refit=True)

@@ -39,12 +39,19 @@ def days_per(units: Any) -> float | None:
     return _factor(_DAYS, units)
 
 
+def same_units(first: Any, second: Any) -> bool:
+    """False only if both are stated, and are not spellings of one unit."""
+    if not first or not second or "1" in (first, second):
+        return True
+    return (km_per(first) or first) == (km_per(second) or second)
+
+
 def to_days(lag: Any, option: str = "lag") -> Array:
     """Numbers as they are; timedeltas and strings such as "6h" as days."""
     values = np.asarray(lag, dtype=object if isinstance(lag, list | tuple) else None)
     if values.dtype.kind in "fiu":
         return values.astype(float)
-    if values.dtype.kind == "m":
+    if values.dtype.kind == "m" and np.datetime_data(values.dtype)[0] not in ("Y", "M"):
         return values / np.timedelta64(1, "D")
 
     def one(value: Any) -> float:

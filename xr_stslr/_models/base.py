@@ -349,7 +349,7 @@ def _field(families: list[Family], r: Array, t: Array) -> Array:
 def semivariance(model: Model, r: Array, t: Array, same: Array) -> Array:
     """The variogram, without the cancellation of sill minus covariance."""
     site, noise = nuggets_of(model)
-    nuggets = site * ~same + noise * (~same | (t != 0))
+    nuggets = site * ~same + noise * (~same | (t != 0)) + np.zeros_like(r)
     return sum((family._semivariance(r, t) for family in families_of(model)), nuggets)
 
 

@@ -15,17 +15,20 @@ Z95 = 1.959963984540054
 
 @dataclass(frozen=True)
 class Transform:
-    """ln z, √z, or Box and Cox's (z^power − 1) / power."""
+    """ln z, √z, or Box and Cox's (z^power − origin^power) / power."""
 
     name: str
     power: float
+    origin: float = 1.0
 
     def outside(self, values: Array) -> Array:
         return values < 0 if self.name == "sqrt" else values <= 0
 
     def forward(self, values: Array) -> Array:
         values = values.astype(float)
-        return np.sqrt(values) if self.name == "sqrt" else scipy.special.boxcox(values, self.power)
+        if self.name == "sqrt":
+            return np.sqrt(values)
+        return self.origin**self.power * scipy.special.boxcox(values / self.origin, self.power)
 
     def back(self, values: Array) -> Array:
         """The inverse. What lies below the transform's range is zero."""
@@ -33,7 +36,8 @@ class Transform:
             return np.maximum(values, 0) ** 2
         if self.power == 0:
             return np.exp(values)
-        return np.maximum(1 + self.power * values, 0) ** (1 / self.power)
+        powers = 1 + self.power * values / self.origin**self.power
+        return self.origin * np.maximum(powers, 0) ** (1 / self.power)
 
     def log_slope(self, values: Array) -> Array:
         """ln of the derivative, which carries a likelihood back to the original units."""

@@ -51,14 +51,17 @@ def _days_between(stamps: Array, origin: Any) -> Array:
 
 @dataclass(frozen=True)
 class Clock:
-    """Sorted time stamps, with their `units` if they are numbers that have any."""
+    """Sorted time stamps, with the CF `units` and `cf_calendar` of numbers that have any."""
 
     stamps: Array
     units: str = ""
+    cf_calendar: str = ""
 
     @classmethod
     def of(cls, stamps: Array, attrs: dict[Any, Any]) -> Clock:
-        return cls(stamps, str(attrs.get("units", "")) if stamps.dtype.kind in "fiu" else "")
+        if stamps.dtype.kind not in "fiu":
+            return cls(stamps)
+        return cls(stamps, str(attrs.get("units", "")), str(attrs.get("calendar", "")))
 
     @classmethod
     def around(cls, time: Any) -> Clock:
@@ -83,7 +86,30 @@ class Clock:
         return len(self.stamps)
 
     def __getitem__(self, columns: Any) -> Clock:
-        return Clock(self.stamps[columns], self.units)
+        return self.on(self.stamps[columns])
+
+    def on(self, stamps: Array) -> Clock:
+        """Other stamps of the same kind."""
+        return Clock(stamps, self.units, self.cf_calendar)
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        """What a coordinate of these stamps needs in order to be decoded."""
+        return {k: v for k, v in (("units", self.units), ("calendar", self.cf_calendar)) if v}
+
+    @functools.cached_property
+    def _origin(self) -> Clock | None:
+        """The date that numeric stamps count from, if their units name one."""
+        if " since " not in self.units or self.scale is None:
+            return None
+        zero, coder = (
+            xr.Variable("time", [0], self.attrs),
+            xr.coders.CFDatetimeCoder(use_cftime=True),
+        )
+        try:
+            return Clock(coder.decode(zero).values)
+        except ValueError:
+            return None
 
     @property
     def numeric(self) -> bool:
@@ -100,7 +126,9 @@ class Clock:
         if self.stamps.dtype.kind in "MO":
             name = getattr(self.stamps[0], "calendar", "standard")
             return "standard" if "gregorian" in name else name
-        return f"plain {self.unit}"
+        if self._origin is not None:
+            return self._origin.calendar
+        return self.units if " since " in self.units else f"plain {self.unit}"
 
     @functools.cached_property
     def days(self) -> Array:
@@ -112,7 +140,7 @@ class Clock:
         """The first stamp in days from 1970, or from zero."""
         first, kind = self.stamps[0], self.stamps.dtype.kind
         if self.numeric:
-            return float(first) * (self.scale or 1.0)
+            return float(first) * (self.scale or 1.0) + (self._origin.epoch if self._origin else 0)
         if kind == "O":
             zero = first.replace(
                 year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0
@@ -138,6 +166,12 @@ class Clock:
     def parse(self, time: Any) -> Array:
         """A user's times, as stamps of this clock's kind."""
         stamps, kind = as_stamps(time), self.stamps.dtype.kind
+        theirs = Clock.of(stamps, getattr(time, "attrs", {})).units
+        if self.units and theirs and theirs != self.units:
+            raise ValueError(
+                f"Some times are in {theirs!r}, but the data's are in {self.units!r}. Give both "
+                "the same units, or turn both into dates with xarray.decode_cf."
+            )
         try:
             if kind in "MO" and stamps.size and isinstance(stamps[0], str):
                 if kind == "O":
@@ -204,6 +238,12 @@ class Clock:
         """The number of steps that a regular axis lacks."""
         steps = np.rint(np.diff(self.days) / self.step)
         return int(steps.sum()) - len(steps) if self.regular else 0
+
+    @property
+    def nearly_regular_with_holes(self) -> bool:
+        """Whether an axis that is not quite regular looks as if it lacked steps."""
+        steps = np.diff(self.days) / self.step
+        return bool(not self.regular and steps.max() > 1.5 and (abs(steps - 1) < 0.05).mean() > 0.8)
 
     def completed(self) -> Array:
         """The stamps, with those that a regular axis lacks put in."""

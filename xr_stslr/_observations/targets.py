@@ -49,9 +49,7 @@ class Targets:
         array = xr.DataArray(values.reshape(shape), dims=(*leading, *self.dims, "time"))
         coords = result_coordinates(self.dataset, self.dims).to_dataset()
         array = array.assign_coords(coords.drop_vars("time", errors="ignore").coords)
-        array = array.assign_coords(
-            time=("time", stamps, {"units": clock.units} if clock.units else {})
-        )
+        array = array.assign_coords(time=("time", stamps, clock.attrs))
         if len(self.dims) == 1:
             return array
         if "spatial_ref" in array.coords:

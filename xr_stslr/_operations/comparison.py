@@ -95,19 +95,21 @@ def compare(
 
 
 def _labelled(models: Sequence[str | Model] | Mapping[str, str | Model]) -> dict[str, str | Model]:
-    listed = [models] if isinstance(models, str | Model) else models
+    listed = [models] if isinstance(models, str | Model | Fit) else models
     if not listed:
         raise ValueError("models is empty. Give names such as ['stslr', 'separable'].")
-    pairs = (
-        listed.items()
-        if isinstance(listed, Mapping)
-        else [(title(m) if isinstance(m, Model) else m, m) for m in listed]
-    )
+    pairs = listed.items() if isinstance(listed, Mapping) else [(_label(m), m) for m in listed]
     labelled: dict[str, str | Model] = {}
     for label, model in pairs:
         taken = str(label) in (*labelled, _BASELINE)
         labelled[f"{label} ({len(labelled) + 1})" if taken else str(label)] = model
     return labelled
+
+
+def _label(model: Any) -> str:
+    if isinstance(model, Model):
+        return title(model)
+    return model if isinstance(model, str) else type(model).__name__
 
 
 def _row(record: Record, fit: Fit, by: str) -> dict[str, Any]:

@@ -2,27 +2,27 @@
 
 from __future__ import annotations
 
+import dataclasses
+from typing import Any
+
 import numpy as np
 import scipy
 import xarray as xr
 
 from xr_stslr._messages import some
 from xr_stslr._models.base import Model, families_of, kernel_of
+from xr_stslr._observations.clock import Clock
 from xr_stslr._operations.evidence import Evidence
 from xr_stslr._operations.least_squares import Estimate
+from xr_stslr._operations.reach import spans_cycle
 from xr_stslr._operations.search import Search
+from xr_stslr._operations.trend_terms import Trend
 
 # Under this correlation between the nearest readings, a length or timescale means nothing.
 _LEAST_CORRELATION = 0.05
 # A variogram that grows linearly doubles over the second half of its range.
 _MOST_RISE = 1.6
-_TRENDS = {
-    "space": "trend='quadratic' or a covariate",
-    "time": (
-        "trend=xr_stslr.Trend(space='auto', harmonics={'365.25D': 2}) for a season, "
-        "or Trend(space='auto', time=1) for a drift"
-    ),
-}
+_YEAR = 365.25
 _NO_NOISE = " Intervals in gaps may then be too narrow; method='likelihood' mends that."
 _WHY = {
     ("length", -1): "The stations are too far apart to resolve it.",
@@ -53,8 +53,27 @@ def _within_reach(search: Search, model: Model) -> bool:
     )
 
 
+def richer_trends(terms: Trend | None, clock: Clock) -> dict[str, str]:
+    """What to try next if a trend is left in space or in time."""
+    terms = terms or Trend()
+
+    def adding(**more: Any) -> str:
+        return f"trend=xr_stslr.{dataclasses.replace(terms, **more)!r}"
+
+    in_time = []
+    seasons = clock.unit == "days" and spans_cycle(clock.days[-1] + clock.step, _YEAR)
+    if seasons and clock.step < _YEAR / 5 and max(terms.harmonics, default=0) < 0.9 * _YEAR:
+        in_time.append(f"{adding(harmonics={**terms.harmonics, _YEAR: 2})} for a season")
+    if terms.time < 2:
+        in_time.append(f"{adding(time=terms.time + 1)} for a drift")
+    return {
+        "space": "a covariate" + (f", or {adding(space=2)}" if terms.space != 2 else ""),
+        "time": ", or ".join(in_time) or "a covariate",
+    }
+
+
 def diagnose(
-    evidence: Evidence, search: Search, estimate: Estimate, method: str
+    evidence: Evidence, search: Search, estimate: Estimate, method: str, richer: dict[str, str]
 ) -> tuple[list[str], list[str]]:
     """Warnings, which call for a second look, and notes, which do not."""
     model, extent = search.model(estimate.x), search.extent
@@ -84,7 +103,7 @@ def diagnose(
             warnings.append(
                 f"The variogram does not level off in {where}: it grows by {rise - 1:.0%} over the "
                 f"second half of its range, so the variance and {kind} are extrapolated. "
-                f"A trend may be left; try {_TRENDS[where]}."
+                f"A trend may be left; try {richer[where]}."
             )
     for parameter, end in zip(search.axes, search.ends(estimate.x), strict=True):
         name, value = parameter.name, model.params[parameter.name]

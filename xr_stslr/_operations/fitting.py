@@ -14,7 +14,7 @@ from xr_stslr._models.names import blank, named
 from xr_stslr._numerics import geometry
 from xr_stslr._observations.axes import Data
 from xr_stslr._observations.record import Record, read_record
-from xr_stslr._operations.diagnostics import diagnose, standard_errors
+from xr_stslr._operations.diagnostics import diagnose, richer_trends, standard_errors
 from xr_stslr._operations.evidence import gather
 from xr_stslr._operations.least_squares import fit_variograms
 from xr_stslr._operations.likelihood_fit import fit_likelihood, log_jacobian
@@ -113,6 +113,9 @@ def fit_record(
     seeded: bool = True,
 ) -> Fit:
     """`fit`, but its warnings are only kept. If `seeded`, a model's values are a start."""
+    for name, value in options.fixed.items():
+        if "timescale" in str(name):
+            original.clock.lag(value, f"fixed[{name!r}]")
     template, by_likelihood = _template(model, options), options.method == "likelihood"
     check_dimension(template, original.sites.space.dimension)
     transform = choose_transform(original, options.transform)
@@ -144,7 +147,9 @@ def fit_record(
         value += log_jacobian(original, transform)
         estimated = len(search.axes) + len(trend.coefficients) + (options.transform == "boxcox")
         aic = 2 * (estimated - value)
-    warnings, notes = diagnose(evidence, search, estimate, options.method)
+    warnings, notes = diagnose(
+        evidence, search, estimate, options.method, richer_trends(trend.terms, record.clock)
+    )
     stations, times = np.subtract(original.values.shape, record.values.shape)
     if empty := [count(n, word) for n, word in ((stations, "station"), (times, "time")) if n]:
         notes.append(f"Passed over {' and '.join(empty)} with no readings.")
@@ -165,7 +170,7 @@ def fit_record(
     return Fit(
         model=fitted,
         stderr=standard_errors(search, estimate, len(record.sites)),
-        trend=trend,
+        trend=dataclasses.replace(trend, _basis=trend._basis.with_units(record.dataset)),
         spatial_variogram=evidence.spatial,
         temporal_variogram=evidence.temporal,
         variogram=evidence.surface,

@@ -60,9 +60,11 @@ def plot_fit(fit: Fit, *, surface: bool) -> Figure:
     source = fit._source
     name = f"{fit.transform}({source.name})" if fit.transform else source.name
     figure, panels = _figure(1 + surface, 2, f"{name}: {title(fit.model)}")
+    hours = source.lag_unit == "days" and fit.temporal_variogram.lag.values[-1] < 3
+    per_lag = 24 if hours else 1
     labels = (
         _label("distance", source.distance_unit),
-        _label("time lag", source.lag_unit),
+        _label("time lag", "hours" if hours else source.lag_unit),
         _label("semivariance", variance_unit(fit)),
     )
     spatial, temporal, zero = fit.spatial_variogram, fit.temporal_variogram, np.zeros(())
@@ -79,19 +81,19 @@ def plot_fit(fit: Fit, *, surface: bool) -> Figure:
                 color=f"C{k}",
                 label=f"{azimuth:g}°",
             )
-        panels[0].legend(title="azimuth", ncols=3, fontsize="small", loc="lower right")
+        panels[0].legend(title="azimuth", ncols=3, fontsize="small", loc="best")
     else:
         panels[0].plot(spatial.mean_distance, spatial.gamma, "o", ms=4, color="C0")
         panels[0].plot(distance, _expected(fit, distance, zero, False), color="C1")
     panels[1].plot(
-        temporal.mean_lag,
+        per_lag * temporal.mean_lag,
         temporal.gamma,
         "o",
         ms=4 if len(temporal.lag) < 50 else 2.5,
         color="C0",
         label="residuals",
     )
-    panels[1].plot(lag, _expected(fit, zero, lag, True), color="C1", label="model")
+    panels[1].plot(per_lag * lag, _expected(fit, zero, lag, True), color="C1", label="model")
     top = 1.08 * max(panel.dataLim.y1 for panel in panels[:2])
     if (sill := kernel_of(fit.model).sill) < 1.3 * top:
         top = max(top, 1.08 * sill)
@@ -103,11 +105,13 @@ def plot_fit(fit: Fit, *, surface: bool) -> Figure:
     for panel, heading, across in zip(panels, ("In space", "In time"), labels, strict=False):
         panel.set(title=heading, xlabel=across, ylabel=labels[2], xlim=(0, None), ylim=(0, top))
     if surface:
-        _surfaces(figure, panels[2:], fit, labels)
+        _surfaces(figure, panels[2:], fit, labels, per_lag)
     return figure
 
 
-def _surfaces(figure: Any, panels: Any, fit: Fit, labels: tuple[str, str, str]) -> None:
+def _surfaces(
+    figure: Any, panels: Any, fit: Fit, labels: tuple[str, str, str], per_lag: int
+) -> None:
     """The joint variogram beside the model's, cell for cell and on one colour scale."""
     joint, step = fit.variogram, float(fit.temporal_variogram.lag[0])
     bins = fit.spatial_variogram
@@ -118,7 +122,10 @@ def _surfaces(figure: Any, panels: Any, fit: Fit, labels: tuple[str, str, str]) 
         over = [dim for dim in joint.dims if dim == "azimuth"]
         pairs = joint.pairs.sum(over)
         grids[0] = ((joint.gamma * joint.pairs).sum(over) / pairs.where(pairs > 0)).values
-    edges = np.r_[bins.lower_edge[0], bins.upper_edge], np.r_[lags, lags[-1] + step] - step / 2
+    edges = (
+        np.r_[bins.lower_edge[0], bins.upper_edge],
+        per_lag * (np.r_[lags, lags[-1] + step] - step / 2),
+    )
     top = max(np.nanmax(grid) for grid in grids if grid is not None)
     for panel, heading, grid in zip(panels, ("Residuals", "Model"), grids, strict=True):
         panel.set(title=heading, xlabel=labels[0], ylabel=labels[1])
@@ -153,7 +160,9 @@ def plot_validation(data: xr.Dataset) -> Figure:
     cells = scatter.hexbin(
         predicted, observed, gridsize=45, bins="log", mincnt=1, extent=ends * 2, linewidths=0.1
     )
-    figure.colorbar(cells, label="readings")
+    ticks = [m * 10**k for k in range(10) for m in (1, 2, 5)]
+    ticks = ticks[:: 3 if cells.norm.vmax >= 100 else 1]
+    figure.colorbar(cells, label="readings", ticks=ticks, format="{x:,.0f}").minorticks_off()
     scatter.plot(ends, ends, color="C3", lw=1)
     names = [_label(data[n].attrs.get("long_name", n), unit) for n in ("prediction", "observed")]
     scatter.set(

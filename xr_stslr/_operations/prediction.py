@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_stslr._messages import check_memory, count
+from xr_stslr._messages import check_memory, count, warn
 from xr_stslr._models.base import Model
 from xr_stslr._numerics import Array
 from xr_stslr._numerics.transforms import Z95, Transform
 from xr_stslr._observations.axes import Data
-from xr_stslr._observations.clock import Clock
 from xr_stslr._observations.record import Record, squared
 from xr_stslr._observations.targets import Targets, read_targets
 from xr_stslr._operations import graph
 from xr_stslr._operations.kriger import krige
 from xr_stslr._operations.options import Neighbors
+from xr_stslr._operations.reach import warn_if_remote
 from xr_stslr._operations.result import Fit
 from xr_stslr._operations.setting import Setting, read_with, transformed
-from xr_stslr._operations.target_trend import trend_at, warn_if_far
+from xr_stslr._operations.target_trend import trend_at
 from xr_stslr._operations.trend import residuals
 
 _MOST_LAZY_VALUES = 1e11
@@ -68,7 +68,7 @@ def predict(
     targets = read_targets(at, record.sites.space)
     stamps = target_times(record, time)
     check_output(targets, len(stamps), lazy=record.lazy)
-    warn_if_far(setting.trend, record.sites, targets.sites)
+    warn_if_remote(setting.model, record.sites, targets.sites)
     fields = _predict(record, setting, targets, stamps, neighbors, filter_noise)
     about = describe_fields(record)
     return xr.Dataset(
@@ -117,7 +117,7 @@ def _predict(
     filter_noise: bool,
 ) -> dict[str, Any]:
     days = record.clock.days_of(stamps)
-    add_trend = trend_at(setting.trend, targets, record.clock, days)
+    add_trend = trend_at(setting.trend, targets, record.clock, stamps)
     values = residuals(transformed(record, setting.transform), setting.trend)
     kriged = krige(
         record,
@@ -175,6 +175,12 @@ def fill_gaps(
         Lazy for dask input.
     """
     record, setting = read_with(data, model, var)
+    if record.clock.nearly_regular_with_holes:
+        warn(
+            "The time axis seems to lack steps, but its stamps are not evenly spaced, so none are "
+            "added. A change of daylight saving time or rounding can do that. To have them "
+            "filled, add them first with ds.reindex(time=...)."
+        )
     stamps, own = record.clock.completed(), Targets.of_stations(record)
     check_output(own, len(stamps), lazy=record.lazy)
     fields = _predict(record, setting, own, stamps, neighbors, filter_noise=False)
@@ -200,5 +206,5 @@ def _on_times(record: Record, stamps: Array) -> Record:
     ds = ds.assign_coords({record.time: (dim, stamps, record.dataset[record.time].attrs)})
     variable, columns = ds[record.variable.name], np.arange(len(stamps))
     return dataclasses.replace(
-        record, dataset=ds, variable=variable, columns=columns, clock=Clock(stamps, clock.units)
+        record, dataset=ds, variable=variable, columns=columns, clock=clock.on(stamps)
     )

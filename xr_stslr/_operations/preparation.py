@@ -29,10 +29,11 @@ def choose_transform(record: Record, name: str | None) -> Transform | None:
     logs = np.asarray(
         transformed(dataclasses.replace(record, values=sample), Transform(name, 0.0)).values
     )
-    return Transform(
-        name,
-        boxcox_power(np.exp(logs)) if np.isfinite(logs).any() and not np.isinf(logs).any() else 1.0,
-    )
+    if not np.isfinite(logs).any() or np.isinf(logs).any():
+        return Transform(name, 1.0)  # the survey says what is wrong
+    power, typical = boxcox_power(np.exp(logs)), float(np.exp(np.nanmean(logs)))
+    # Beside the usual origin of one, the powers of tiny values would be rounded away.
+    return Transform(name, power, typical if typical**power < 1e-4 else 1.0)
 
 
 def surveyed(record: Record, terms: Trend | None) -> tuple[Record, Survey]:

@@ -23,6 +23,7 @@ from xr_stslr._observations.record import Record, read_record
 from xr_stslr._observations.space import Plane, Sites
 from xr_stslr._operations.result import Fit
 from xr_stslr._operations.trend import FittedTrend
+from xr_stslr._units import same_units
 
 
 def check_dimension(model: Model, dimension: int) -> None:
@@ -49,7 +50,8 @@ def transformed(record: Record, transform: Transform | None) -> Record:
                 f"transform={transform.name!r} needs values {rule}, but {name!r} goes down to "
                 f"{np.nanmin(values):g}, at "
                 f"{some(stations[first + np.flatnonzero(outside.any(axis=1))])}. Use "
-                "transform='sqrt' if zero is the least, add a constant, or mask those values."
+                "transform='sqrt' if zero is the least, mask those values, or add a constant that "
+                "is not small beside a typical value."
             )
         return transform.forward(values)
 
@@ -124,7 +126,7 @@ def read_with(data: Data, model: Model | Fit, var: Hashable | None) -> tuple[Rec
     if var is None and isinstance(model, Fit) and isinstance(data, xr.Dataset):
         var = model._source.name if model._source.name in data.data_vars else None
     record = read_record(data, var)
-    if isinstance(model, Fit) and len({model._source.units, record.units} - {"1"}) > 1:
+    if isinstance(model, Fit) and not same_units(model._source.units, record.units):
         warn(
             f"The fit is of {model._source.name!r} in {model._source.units!r}, but {record.name!r} "
             f"is in {record.units!r}. Nothing is converted."

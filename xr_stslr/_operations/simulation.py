@@ -20,10 +20,11 @@ from xr_stslr._operations.drawing import Cells, Draw
 from xr_stslr._operations.kriger import find_homes, krige
 from xr_stslr._operations.options import Neighbors
 from xr_stslr._operations.prediction import check_output, target_times
+from xr_stslr._operations.reach import warn_if_remote
 from xr_stslr._operations.result import Fit
 from xr_stslr._operations.setting import Setting, read_with, transformed
 from xr_stslr._operations.slabs import SLAB_VALUES
-from xr_stslr._operations.target_trend import trend_at, warn_if_far
+from xr_stslr._operations.target_trend import trend_at
 from xr_stslr._operations.trend import residuals
 
 
@@ -72,9 +73,9 @@ def simulate(
     targets = Targets.of_stations(record) if at is None else read_targets(at, record.sites.space)
     draw, stamps = Draw.of(setting.model, n, seed, waves), target_times(record, time)
     check_output(targets, len(stamps), lazy=record.lazy, copies=draw.n)
-    warn_if_far(setting.trend, record.sites, targets.sites)
     days = record.clock.days_of(stamps)
     if conditional and len(targets.sites) and len(days):
+        warn_if_remote(setting.model, record.sites, targets.sites)
         values = _conditional(record, setting, draw, targets, days, neighbors)
     else:
         (values,) = draw.on([_cells(setting, targets, record.clock, days)], lazy=record.lazy)
@@ -169,9 +170,7 @@ def _finished(
     name: str,
     units: str,
 ) -> xr.DataArray:
-    values = trend_at(setting.trend, targets, clock, clock.days_of(stamps))(
-        np.moveaxis(values, -1, 0)
-    )
+    values = trend_at(setting.trend, targets, clock, stamps)(np.moveaxis(values, -1, 0))
     if setting.transform is not None:
         values = setting.transform.back(values)
     array = targets.label(values, stamps, clock, ("realization",)).assign_coords(

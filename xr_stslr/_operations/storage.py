@@ -67,6 +67,9 @@ def dumps(fit: Fit) -> str:
                 "plane": dataclasses.asdict(basis.plane),
                 "calendar": basis.calendar,
                 "middle": basis.middle,
+                "span": basis.span,
+                "box": basis.box,
+                "units": basis.units,
             },
             "transform": fit._transform and dataclasses.asdict(fit._transform),
             "log_likelihood": fit.log_likelihood,
@@ -95,7 +98,7 @@ def _version_1(content: dict[str, Any]) -> Fit:
     trend = content["trend"]
     terms = Trend(**trend["terms"] | {"harmonics": dict(trend["terms"]["harmonics"])})
     plane = Plane(**trend["plane"] | {"space": Space(**trend["plane"]["space"])})
-    basis = Basis(terms, plane, trend["calendar"], trend["middle"])
+    basis = Basis(terms, plane, *(trend[k] for k in ("calendar", "middle", "span", "box", "units")))
     model = names.decode(content["model"])
     coefficients = _in_order(trend["coefficients"], basis.names)
     return Fit(

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xr_stslr._messages import check_choice, check_count, some
+from xr_stslr._messages import check_choice, check_count, some, warn
 from xr_stslr._numerics import Array
 from xr_stslr._observations.clock import Clock
 from xr_stslr._observations.record import Record
 from xr_stslr._observations.space import Plane, Sites
-from xr_stslr._units import to_days
+from xr_stslr._units import same_units, to_days
 
 _DEGREES = {"none": None, "constant": 0, "linear": 1, "quadratic": 2, "auto": "auto"}
 
@@ -58,6 +58,9 @@ class Trend:
         object.__setattr__(self, "harmonics", harmonics)
         object.__setattr__(self, "covariates", tuple(dict.fromkeys(names)))
 
+    def __repr__(self) -> str:
+        return f"Trend({', '.join(f'{k}={v!r}' for k, v in vars(self).items() if v)})"
+
 
 def as_trend(trend: Trend | str) -> Trend | None:
     """A user's `trend=`; None stands for a mean of zero."""
@@ -70,16 +73,31 @@ def as_trend(trend: Trend | str) -> Trend | None:
 
 @dataclass(frozen=True)
 class Basis:
-    """A trend's terms, tied to the centre of the network and the middle of the record."""
+    """A trend's terms, tied to the centre of the network and the middle of the record.
+
+    `span` is the record's length, `box` the least and the greatest of the stations' positions
+    in the plane, and `units` those of the covariates that stated any.
+    """
 
     trend: Trend
     plane: Plane
     calendar: str
     middle: float
+    span: float
+    box: list[list[float]] = field(hash=False)
+    units: dict[str, str] = field(default_factory=dict, hash=False)
 
     @classmethod
     def of(cls, trend: Trend, sites: Sites, clock: Clock) -> Basis:
-        return cls(trend, Plane.around(sites), clock.calendar, clock.epoch + clock.days[-1] / 2)
+        plane, span = Plane.around(sites), float(clock.days[-1])
+        local = plane.local(sites)
+        box = [local.min(axis=0).tolist(), local.max(axis=0).tolist()]
+        return cls(trend, plane, clock.calendar, clock.epoch + span / 2, span, box)
+
+    def with_units(self, ds: xr.Dataset) -> Basis:
+        """The basis with the units that its covariates have in `ds`."""
+        found = {name: ds[name].attrs.get("units") for name in self.trend.covariates}
+        return replace(self, units={name: str(unit) for name, unit in found.items() if unit})
 
     @property
     def monomials(self) -> list[tuple[int, ...]]:
@@ -125,7 +143,8 @@ class Basis:
     def others(self, record: Record) -> list[Any]:
         """The columns that follow the spatial ones, at the record's stations and times."""
         found = [
-            covariate(record.dataset, name, record.dims, "data") for name in self.trend.covariates
+            self.covariate(record.dataset, name, record.dims, "data")
+            for name in self.trend.covariates
         ]
         covariates = [as_column(record.align(c), record.dims[:1], record.dims[1]) for c in found]
         return [*self.temporal(record.clock, record.clock.days), *covariates]
@@ -145,21 +164,27 @@ class Basis:
             *[None] * len(self.trend.covariates),
         ]
 
-
-def covariate(ds: xr.Dataset, name: str, dims: Sequence[Hashable], whose: str) -> xr.DataArray:
-    """A covariate of the data or the targets, checked."""
-    if name not in ds.variables:
-        raise ValueError(
-            f"The trend needs the covariate {name!r}, which is missing from the {whose} (found "
-            f"{some(ds.variables, 10)}). Add it as a variable or column of that name."
-        )
-    found = ds[name]
-    if found.dtype.kind not in "fiub" or not {*found.dims} <= {*dims}:
-        raise ValueError(
-            f"The covariate {name!r} holds {found.dtype} on {found.dims}. It must hold numbers "
-            f"on some of {tuple(dims)}; turn categories into 0/1 variables."
-        )
-    return found
+    def covariate(
+        self, ds: xr.Dataset, name: str, dims: Sequence[Hashable], whose: str
+    ) -> xr.DataArray:
+        """A covariate of the data or the targets, checked."""
+        if name not in ds.variables:
+            raise ValueError(
+                f"The trend needs the covariate {name!r}, which is missing from the {whose} "
+                f"(found {some(ds.variables, 10)}). Add it as a variable or column of that name."
+            )
+        found = ds[name]
+        if found.dtype.kind not in "fiub" or not {*found.dims} <= {*dims}:
+            raise ValueError(
+                f"The covariate {name!r} holds {found.dtype} on {found.dims}. It must hold numbers "
+                f"on some of {tuple(dims)}; turn categories into 0/1 variables."
+            )
+        if not same_units(fitted := self.units.get(name), given := found.attrs.get("units")):
+            warn(
+                f"The trend was fitted to the covariate {name!r} in {fitted!r}, but in the {whose} "
+                f"it is in {given!r}. Nothing is converted."
+            )
+        return found
 
 
 def as_column(array: xr.DataArray, places: Sequence[Hashable], time: Hashable) -> Any:

@@ -9,22 +9,24 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xr_stslr._messages import check_choice, check_count
+from xr_stslr._messages import check_choice, check_count, warn
 from xr_stslr._models.base import Model
 from xr_stslr._numerics import Array, geometry, kriging
 from xr_stslr._numerics.neighbourhoods import Layout
 from xr_stslr._observations.axes import Data
+from xr_stslr._observations.clock import Clock
 from xr_stslr._observations.record import Record
 from xr_stslr._operations import graph
 from xr_stslr._operations.fitting import refitted
 from xr_stslr._operations.kriger import Kriger, krige
 from xr_stslr._operations.left_out_trend import LeftOutTrend, left_out_trend
 from xr_stslr._operations.options import Neighbors
+from xr_stslr._operations.reach import beyond_period
 from xr_stslr._operations.result import Fit
 from xr_stslr._operations.scores import judged, scored
 from xr_stslr._operations.setting import Setting, naming_stations, read_with, transformed
 from xr_stslr._operations.slabs import Slabs, chunked_like, column_windows
-from xr_stslr._operations.trend import estimate_trend, residuals, survey
+from xr_stslr._operations.trend import FittedTrend, estimate_trend, residuals, survey
 from xr_stslr._operations.trend_terms import Basis
 
 _FOLDS = 5
@@ -180,11 +182,21 @@ def _by_folds(
     record: Record, fit: Fit | None, setting: Setting, by: str, folds: int, neighbors: Neighbors
 ) -> dict[str, Any]:
     numbers, result = _fold_numbers(record, by, folds), dict[str, Any]()
+    doubt = None
     with graph.progress_bar("cross-validation", "folds", folds) as bar:
         for fold in range(folds):
             learnt = numbers < fold if by == "time" else numbers != fold
             training = dataclasses.replace(record, values=np.where(learnt, record.values, np.nan))
-            known = _setting_from(training, fit, setting)
+            try:
+                known = _setting_from(training, fit, setting)
+            except ValueError as error:
+                raise ValueError(
+                    f"What fold {fold + 1} of {folds} learns from is not enough; "
+                    f"{'fewer' if by == 'time' else 'more'} folds= give it more of the record. "
+                    f"Of that part alone: {error}"
+                ) from None
+            if by == "time" and known.trend is not None:
+                doubt = doubt or _overrun(known.trend, record.clock, numbers[0], fold)
             fields = judged(
                 record.values,
                 *_fold(record, training, known, by, numbers == fold, neighbors),
@@ -194,7 +206,17 @@ def _by_folds(
                 n: np.where(numbers == fold, v, result.get(n, np.nan)) for n, v in fields.items()
             }
             bar.update()
+    if doubt:
+        warn(f"{doubt} Without folds= and refit=, it is estimated again at every step.")
     return result
+
+
+def _overrun(trend: FittedTrend, clock: Clock, numbers: Array, fold: int) -> str | None:
+    """What to say if a fold's trend does not carry from the earlier times to its own."""
+    span = float(clock.days[numbers < fold][-1])
+    basis = dataclasses.replace(trend._basis, span=span, middle=clock.epoch + span / 2)
+    message = beyond_period(basis, clock, clock.days[numbers == fold])
+    return message and f"In fold {fold + 1}: {message}"
 
 
 def _setting_from(training: Record, fit: Fit | None, setting: Setting) -> Setting:
