@@ -62,7 +62,8 @@ def richer_trends(terms: Trend | None, clock: Clock) -> dict[str, str]:
 
     in_time = []
     seasons = clock.unit == "days" and spans_cycle(clock.days[-1] + clock.step, _YEAR)
-    if seasons and clock.step < _YEAR / 5 and max(terms.harmonics, default=0) < 0.9 * _YEAR:
+    has_season = any(spans_cycle(period, _YEAR) for period in terms.harmonics)
+    if seasons and clock.step < _YEAR / 5 and not has_season:
         in_time.append(f"{adding(harmonics={**terms.harmonics, _YEAR: 2})} for a season")
     if terms.time < 2:
         in_time.append(f"{adding(time=terms.time + 1)} for a drift")

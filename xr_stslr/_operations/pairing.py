@@ -45,8 +45,9 @@ def bin_edges(positions: Array, bins: Bins, max_distance: float | None) -> Array
             f"{count(len(positions), 'station')} at one position."
         )
     if bins is not None:
-        _check_cells(check_count("bins", bins), 1)
-        return np.linspace(0, last, check_count("bins", bins) + 1)
+        number = check_count("bins", bins)
+        _check_cells(number, 1)
+        return np.linspace(0, last, number + 1)
     first = np.clip(0.70711 * geometry.spacing(positions), last / 500, last / (2 * _DEFAULT_BINS))
     return np.r_[0, np.geomspace(first, last, _DEFAULT_BINS)]
 

@@ -27,9 +27,13 @@ def warn_if_remote(model: Model, stations: Sites, targets: Sites) -> None:
     if not targets.placed.any():
         return
     limit = max([geometry.diameter(stations.positions), *(f.length for f in families_of(model))])
-    tree = scipy.spatial.KDTree(stations.positions)
-    reach, _ = tree.query(targets.positions[targets.placed], distance_upper_bound=limit)
-    if limit > 0 and np.isinf(reach).all():
+    tree, places = scipy.spatial.KDTree(stations.positions), targets.positions[targets.placed]
+
+    def remote(points: Array) -> bool:
+        return bool(np.isinf(tree.query(points, distance_upper_bound=limit)[0]).all())
+
+    # The first target nearly always settles it, which spares a search for every cell of a map.
+    if limit > 0 and remote(places[:1]) and remote(places):
         warn(
             f"Every target is over {limit:,.4g} {stations.space.unit} from any station, so the "
             "readings add little to the mean. Check the targets' CRS, and that longitude is x."

@@ -15,7 +15,7 @@ from xr_stslr._observations.axes import Data
 from xr_stslr._observations.clock import Clock
 from xr_stslr._observations.record import Record
 from xr_stslr._observations.targets import Targets, read_targets
-from xr_stslr._operations import graph
+from xr_stslr._operations import graph, slabs
 from xr_stslr._operations.drawing import Cells, Draw
 from xr_stslr._operations.kriger import find_homes, krige
 from xr_stslr._operations.options import Neighbors
@@ -23,7 +23,6 @@ from xr_stslr._operations.prediction import check_output, target_times
 from xr_stslr._operations.reach import warn_if_remote
 from xr_stslr._operations.result import Fit
 from xr_stslr._operations.setting import Setting, read_with, transformed
-from xr_stslr._operations.slabs import SLAB_VALUES
 from xr_stslr._operations.target_trend import trend_at
 from xr_stslr._operations.trend import residuals
 
@@ -149,7 +148,7 @@ def _conditional(
     )
     at_stations, at_targets = draw.on([stations, cells], lazy=record.lazy)
     values = residuals(transformed(record, setting.transform), setting.trend)[:, :, None]
-    each = max(4 * SLAB_VALUES // min(record.values.size, SLAB_VALUES), 1)
+    each = max(4 * slabs.SLAB_VALUES // min(record.values.size, slabs.SLAB_VALUES), 1)
     options: dict[str, Any] = {"neighbors": neighbors, "row": targets.row, "homes": homes}
     kriged = [
         krige(record, values - at_stations[:, :, a:b], setting, targets.sites, days, **options)[

@@ -14,7 +14,6 @@ from xr_stslr._models.base import Model
 from xr_stslr._numerics import Array, geometry, kriging
 from xr_stslr._numerics.neighbourhoods import Layout
 from xr_stslr._observations.axes import Data
-from xr_stslr._observations.clock import Clock
 from xr_stslr._observations.record import Record
 from xr_stslr._operations import graph
 from xr_stslr._operations.fitting import refitted
@@ -196,7 +195,7 @@ def _by_folds(
                     f"Of that part alone: {error}"
                 ) from None
             if by == "time" and known.trend is not None:
-                doubt = doubt or _overrun(known.trend, record.clock, numbers[0], fold)
+                doubt = doubt or _overrun(known.trend, record, numbers[0], fold)
             fields = judged(
                 record.values,
                 *_fold(record, training, known, by, numbers == fold, neighbors),
@@ -211,11 +210,10 @@ def _by_folds(
     return result
 
 
-def _overrun(trend: FittedTrend, clock: Clock, numbers: Array, fold: int) -> str | None:
+def _overrun(trend: FittedTrend, record: Record, numbers: Array, fold: int) -> str | None:
     """What to say if a fold's trend does not carry from the earlier times to its own."""
-    span = float(clock.days[numbers < fold][-1])
-    basis = dataclasses.replace(trend._basis, span=span, middle=clock.epoch + span / 2)
-    message = beyond_period(basis, clock, clock.days[numbers == fold])
+    learnt = Basis.of(trend._basis.trend, record.sites, record.clock[numbers < fold])
+    message = beyond_period(learnt, record.clock, record.clock.days[numbers == fold])
     return message and f"In fold {fold + 1}: {message}"
 
 
