@@ -31,5 +31,5 @@ def no_compute():
 @pytest.fixture
 def small_slabs(monkeypatch):
     """Slabs of a few times, so that small records take the paths of large ones."""
-    monkeypatch.setattr("xr_stslr._operations.slabs.SLAB_VALUES", 1)
-    monkeypatch.setattr("xr_stslr._operations.slabs._MIN_SLAB_TIMES", 7)
+    monkeypatch.setattr("xr_stslr._parallel.slabs.SLAB_VALUES", 1)
+    monkeypatch.setattr("xr_stslr._parallel.slabs._MIN_SLAB_TIMES", 7)

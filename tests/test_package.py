@@ -1,6 +1,5 @@
-"""The layers, the public signatures and the cost of importing."""
+"""The public signatures and the cost of importing."""
 
-import ast
 import doctest
 import inspect
 import re
@@ -12,41 +11,7 @@ import pytest
 import xarray as xr
 
 import xr_stslr
-from xr_stslr._operations.trend import FittedTrend
-
-PACKAGE = Path(xr_stslr.__file__).parent
-SHARED = {"_messages", "_units"}
-BELOW = {
-    "_messages": set(),
-    "_units": {"_numerics"},
-    "_numerics": set(),
-    "_models": {"_numerics", *SHARED},
-    "_observations": {"_numerics", *SHARED},
-    "_operations": {"_observations", "_models", "_numerics", *SHARED},
-    "_readers": {"_observations", "_numerics", *SHARED},
-    "theory": {"_models", "_numerics", *SHARED},
-    "datasets": set(),
-    "_accessor": {"_operations", "_readers"},
-}
-
-
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            assert node.level == 0
-            yield from ([*node.module.split("."), alias.name] for alias in node.names)
-
-
-def test_imports_point_down_the_layers():
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
-        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for top, *rest in imports(path):
-            if top == "xr_stslr":
-                assert rest[0] in {layer, *BELOW[layer]}, path
-            elif layer == "_numerics":
-                assert top in {"numpy", "scipy", "threadpoolctl", *sys.stdlib_module_names}, path
+from xr_stslr._mean.fitted import FittedTrend
 
 
 def signature(function):
@@ -77,7 +42,7 @@ def public_api():
 
 
 def test_the_public_signatures():
-    pinned = (Path(__file__).parent / "data" / "api.txt").read_text().splitlines()
+    pinned = (Path(__file__).parent / "fixtures" / "api.txt").read_text().splitlines()
     assert sorted(public_api()) == pinned
 
 

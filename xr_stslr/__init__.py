@@ -5,27 +5,27 @@ here, with the Dataset or DataArray as the first argument.
 """
 
 from xr_stslr import _accessor, datasets, theory  # noqa: F401  (the first registers .stslr)
+from xr_stslr._covariance.classical import Metric, ProductSum, Separable, SumMetric
+from xr_stslr._covariance.families import STSLR, Gneiting, Heine, Ma
+from xr_stslr._covariance.model import Family, Model, Noise, SiteNugget
+from xr_stslr._covariance.spartan import Spartan
+from xr_stslr._data.grids import grid
+from xr_stslr._data.inspection import covariance, describe, set_axes, stations
+from xr_stslr._fit.comparison import compare, get_fit
+from xr_stslr._fit.fitting import fit
+from xr_stslr._io import assign_stations, from_cf, from_table, read_csv, read_epa
+from xr_stslr._kriging.interpolation import interpolate
+from xr_stslr._kriging.prediction import fill_gaps, predict
+from xr_stslr._likelihood.likelihood import log_likelihood
+from xr_stslr._mean.basis import Trend
+from xr_stslr._mean.fitted import detrend
 from xr_stslr._messages import StslrWarning
-from xr_stslr._models.base import Family, Model, Noise, SiteNugget
-from xr_stslr._models.classical import Metric, ProductSum, Separable, SumMetric
-from xr_stslr._models.families import STSLR, Gneiting, Heine, Ma
-from xr_stslr._models.spartan import Spartan
-from xr_stslr._operations.comparison import compare, get_fit
-from xr_stslr._operations.fitting import fit
-from xr_stslr._operations.grids import grid
-from xr_stslr._operations.inspection import covariance, describe, set_axes, stations
-from xr_stslr._operations.interpolation import interpolate
-from xr_stslr._operations.likelihood_fit import log_likelihood
-from xr_stslr._operations.plots import plot_validation
-from xr_stslr._operations.prediction import fill_gaps, predict
-from xr_stslr._operations.result import Fit
-from xr_stslr._operations.simulation import simulate, simulate_field
-from xr_stslr._operations.storage import load_fit
-from xr_stslr._operations.trend import detrend
-from xr_stslr._operations.trend_terms import Trend
-from xr_stslr._operations.validation import cross_validate
-from xr_stslr._operations.variograms import spatial_variogram, temporal_variogram, variogram
-from xr_stslr._readers import assign_stations, from_cf, from_table, read_csv, read_epa
+from xr_stslr._results.fit import Fit
+from xr_stslr._results.fit_plot import plot_validation
+from xr_stslr._results.storage import load_fit
+from xr_stslr._simulation.simulation import simulate, simulate_field
+from xr_stslr._validation.validation import cross_validate
+from xr_stslr._variogram.variograms import spatial_variogram, temporal_variogram, variogram
 
 __version__ = "1.0.0"
 

@@ -8,21 +8,16 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import xarray as xr
 
-from xr_stslr import _readers
-from xr_stslr._operations import (
-    comparison,
-    fitting,
-    grids,
-    inspection,
-    interpolation,
-    likelihood_fit,
-    plots,
-    prediction,
-    simulation,
-    trend,
-    validation,
-    variograms,
-)
+from xr_stslr import _io
+from xr_stslr._data import grids, inspection
+from xr_stslr._fit import comparison, fitting
+from xr_stslr._kriging import interpolation, prediction
+from xr_stslr._likelihood import likelihood as likelihood_fit
+from xr_stslr._mean import fitted as trend
+from xr_stslr._results import fit_plot as plots
+from xr_stslr._simulation import simulation
+from xr_stslr._validation import validation
+from xr_stslr._variogram import variograms
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -49,7 +44,7 @@ class StslrAccessor:
     describe = _method(inspection.describe)
     set_axes = _method(inspection.set_axes)
     stations = _method(inspection.stations)
-    assign_stations = _method(_readers.assign_stations)
+    assign_stations = _method(_io.assign_stations)
     detrend = _method(trend.detrend)
     spatial_variogram = _method(variograms.spatial_variogram)
     temporal_variogram = _method(variograms.temporal_variogram)

@@ -16,12 +16,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xr_stslr._covariance.lags import axis, on_lags
+from xr_stslr._covariance.model import Model, kernel_of
+from xr_stslr._covariance.turning_bands import transform
+from xr_stslr._data.units import km_per, to_days
 from xr_stslr._messages import check_count
-from xr_stslr._models.base import Model, kernel_of
-from xr_stslr._models.lags import axis, on_lags
-from xr_stslr._numerics import Array
-from xr_stslr._numerics.turning_bands import transform
-from xr_stslr._units import km_per, to_days
+from xr_stslr._types import Array
 
 __all__ = ["spectral_density", "turning_bands"]
 

@@ -1,0 +1,159 @@
+"""A fit as text, as HTML, as a picture and as a file."""
+
+import json
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+from support import gaussian
+
+from xr_stslr import Noise, SiteNugget, Trend, load_fit
+
+pytestmark = pytest.mark.filterwarnings("ignore::xr_stslr.StslrWarning")
+SAVED = Path(__file__).parents[1] / "fixtures" / "fit_version_1.json"
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def test_summaries(ozone_fit):
+    for text in (repr(ozone_fit), ozone_fit._repr_html_()):
+        for part in (
+            "153 stations × 89 times",
+            "site_nugget",
+            f"{ozone_fit.params['length']:.4g}",
+            "km",
+            "ppb^2",
+        ):
+            assert part in text
+
+
+def test_a_users_text_stays_text():
+    name = r"<b>$\bad{$</b>"
+    ds = gaussian().rename(z=name)
+    ds[name].attrs["units"] = r"$\worse{$<i>"
+    fit = ds.stslr.fit()
+    assert "<b>" not in fit._repr_html_() and "<i>" not in fit._repr_html_()
+    for figure in (fit.plot(surface=True), ds.stslr.cross_validate(fit).stslr.plot_validation()):
+        figure.canvas.draw()
+        assert "worse" in figure.axes[0].get_ylabel()
+
+
+def test_the_plot_shows_both_marginals_and_the_model(ozone_fit):
+    space, time = ozone_fit.plot().axes
+    np.testing.assert_array_equal(space.lines[0].get_ydata(), ozone_fit.spatial_variogram.gamma)
+    distance, gamma = space.lines[1].get_data()
+    np.testing.assert_allclose(gamma[1:], ozone_fit.model.variogram(distance=distance[1:]))
+    lag, gamma = time.lines[1].get_data()
+    np.testing.assert_allclose(gamma, ozone_fit.model.variogram(lag=lag))
+    assert (space.get_xlabel(), time.get_xlabel()) == ("distance [km]", "time lag [days]")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {
+            "trend": "none",
+            "method": "surface",
+            "bins": np.array([0, 50, 100, 200, 400]),
+            "max_lag": "4D",
+        },
+        {
+            "anisotropy": True,
+            "model": "separable_matern",
+            "fixed": {"smoothness": np.float32(1)},
+            "bins": 6,
+        },
+        {
+            "method": "likelihood",
+            "transform": "boxcox",
+            "trend": Trend(space=2, time=1, harmonics={"7D": 1}, covariates=["h"]),
+        },
+    ],
+)
+def test_save_and_load(options, tmp_path):
+    ds = (gaussian() + 9).assign_coords(h=("station", np.arange(20)))
+    fit = ds.stslr.fit(**options)
+    fit.save(tmp_path / "fit.json")
+    again = load_fit(tmp_path / "fit.json")
+    assert (again.model, repr(again), again._options) == (fit.model, repr(fit), fit._options)
+    for name in ("spatial_variogram", "temporal_variogram", "variogram"):
+        xr.testing.assert_identical(getattr(again, name), getattr(fit, name))
+    xr.testing.assert_identical(ds.stslr.fill_gaps(again), ds.stslr.fill_gaps(fit))
+    assert len(again.plot(surface=True).axes) == 5
+
+
+def test_a_file_of_format_version_1_opens_whole(ozone):
+    fit = load_fit(SAVED)
+    assert fit.params == pytest.approx(
+        {
+            "variance": 1.124253,
+            "length": 288.98069,
+            "timescale": 3.3781554,
+            "site_nugget": 0.96368667,
+            "noise": 0.1523062,
+        }
+    )
+    assert (fit.method, fit.transform) == ("likelihood", "sqrt")
+    assert fit.trend.terms == Trend(space=1, time=1, harmonics={7: 1})
+    assert fit.aic > 0 and fit.stderr["noise"] > 0 and fit.variogram.pairs.sum() > 0
+    found = ozone.isel(time=slice(10)).stslr.predict(
+        fit, xr.Dataset(coords={"lon": -88.0, "lat": 41.0}), time="1987-06-05", neighbors="all"
+    )
+    assert found.prediction.item() == pytest.approx(56.866796)
+
+
+def test_an_interrupted_save_leaves_the_old_file(ozone_fit, tmp_path, monkeypatch):
+    def interrupt(descriptor):
+        raise KeyboardInterrupt
+
+    path = tmp_path / "fit.json"
+    path.write_bytes(SAVED.read_bytes())
+    monkeypatch.setattr("os.fsync", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        ozone_fit.save(path)
+    assert path.read_bytes() == SAVED.read_bytes() and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda text: text[:-50], "damaged"),
+        (lambda text: b"", "damaged"),
+        (lambda text: b"\x89HDF\r\n\x1a\n\x00\xff", "not a saved fit"),
+        (lambda text: b"[1]", "not a saved fit"),
+        (lambda text: text.replace(b'"length": ', b'"length": 1', 1), "damaged"),
+        (lambda text: text.replace(b'"version": 1', b'"version": 2'), "version 2.*Upgrade"),
+    ],
+)
+def test_bad_files(change, message, tmp_path):
+    (tmp_path / "fit.json").write_bytes(change(SAVED.read_bytes()))
+    with pytest.raises(ValueError, match=message):
+        load_fit(tmp_path / "fit.json")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_that_an_editor_saved_again(encoding, tmp_path):
+    text = json.dumps(json.loads(SAVED.read_text()), indent=2, sort_keys=True)
+    (tmp_path / "fit.json").write_text(text, encoding=encoding, newline="\r\n")
+    found, expected = load_fit(tmp_path / "fit.json"), load_fit(SAVED)
+    assert found.model == expected.model and repr(found) == repr(expected)
+
+
+def test_a_fit_of_nuggets_alone_is_drawn():
+    fit = gaussian().stslr.fit(model=Noise(1) + SiteNugget(1))
+    curve = fit.plot(surface=True).axes[0].lines[1].get_ydata()
+    np.testing.assert_allclose(curve, sum(fit.params.values()))
+
+
+def test_short_lags_are_drawn_in_hours():
+    ds = gaussian().assign_coords(time=xr.date_range("2021", periods=20, freq="h"))
+    panel = ds.stslr.fit().plot().axes[1]
+    assert panel.get_xlabel() == "time lag [hours]"
+    np.testing.assert_allclose(panel.lines[0].get_xdata()[:3], [1, 2, 3])

@@ -1,0 +1,56 @@
+"""A Cholesky factorisation that says which readings make a matrix singular."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy
+
+from xr_stslr._types import Array
+
+# A reading whose variance, given the others, is under this share of its own adds only rounding.
+_LEAST_PIVOT = 1e-12
+
+
+class Singular(ValueError):
+    """Some readings are determined by others. `stations` holds the rows of those most to blame."""
+
+    def __init__(self, stations: list[int]) -> None:
+        super().__init__(stations)
+        self.stations = stations
+
+
+def factorise(matrix: Array, stations: Array) -> Array:
+    """The lower factor of a covariance matrix whose rows are readings at `stations`."""
+    try:
+        lower = np.linalg.cholesky(matrix)
+        weak = np.flatnonzero(~(np.diagonal(lower) ** 2 > _LEAST_PIVOT * np.diagonal(matrix)))
+        if len(weak) == 0:
+            return lower
+        row = int(weak[0])
+    except np.linalg.LinAlgError:
+        lower, info = scipy.linalg.lapack.dpotrf(matrix, lower=True)
+        pivots = np.diagonal(lower)[: max(info - 1, 0) or len(matrix)] ** 2
+        weak = np.flatnonzero(~(pivots > _LEAST_PIVOT * np.diagonal(matrix)[: len(pivots)]))
+        row = int(min([*weak, info - 1 if info else len(matrix) - 1]))
+    blamed = [row]
+    if row > 0:  # the readings that weigh most in predicting this one
+        weights = np.abs(
+            scipy.linalg.cho_solve((lower[:row, :row], True), matrix[row, :row], check_finite=False)
+        )
+        blamed += np.flatnonzero(weights >= 0.5 * weights.max()).tolist()
+    raise Singular(sorted({*stations[blamed].tolist()}))
+
+
+def invert(lower: Array) -> Array:
+    """The inverse of a lower factor."""
+    if len(lower) <= 64:
+        return scipy.linalg.lapack.dtrtri(lower, lower=True)[0] if len(lower) else lower
+    # By halves, so that nearly all the work is matrix products, which let other threads run.
+    half = len(lower) // 2
+    inverse = np.zeros(lower.shape)
+    inverse[:half, :half], inverse[half:, half:] = (
+        invert(lower[:half, :half]),
+        invert(lower[half:, half:]),
+    )
+    inverse[half:, :half] = -(inverse[half:, half:] @ lower[half:, :half]) @ inverse[:half, :half]
+    return inverse

@@ -1,0 +1,55 @@
+"""Evaluate a function of distance and lag on a labelled grid."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_stslr._data.units import days_per, km_per, to_days
+from xr_stslr._types import Array
+
+
+def axis(values: Any, name: str, long_name: str, units: str) -> xr.DataArray:
+    """A number or a list as a coordinate of its own; a DataArray as it is."""
+    if isinstance(values, xr.DataArray):
+        return values
+    values = np.asarray(values, dtype=float)
+    if values.ndim > 1:
+        raise ValueError(
+            f"{name} has shape {values.shape}. Give a number, a list, or a DataArray with "
+            "named dimensions."
+        )
+    dims = (name,)[: values.ndim]
+    coordinate = (dims, values, {"long_name": long_name, "units": units})
+    return xr.DataArray(values, dims=dims, coords={name: coordinate})
+
+
+def _scaled(values: xr.DataArray, per: Callable[[Any], float | None]) -> xr.DataArray:
+    factor = per(values.attrs.get("units"))
+    return values if factor in (None, 1.0) else values * factor
+
+
+def on_lags(
+    function: Callable[[Array, Array], Array], distance: Any, lag: Any, name: str, long_name: str
+) -> xr.DataArray:
+    """`function(km, days)` on (lag, distance), or broadcast by name; lazy for dask input."""
+    distance = _scaled(axis(distance, "distance", "distance", "km"), km_per)
+    if not isinstance(lag, xr.DataArray):
+        lag = axis(to_days(lag), "lag", "time lag", "days")
+    elif lag.dtype.kind in "fiu":
+        lag = _scaled(lag, days_per)
+
+    def evaluate(t: Array, r: Array) -> Array:
+        r, t = np.asarray(r, dtype=float), np.abs(to_days(t))
+        if (r < 0).any():
+            raise ValueError(f"distance holds {r.min():g}. Distances must be zero or more.")
+        return np.array(np.broadcast_to(function(r, t), np.broadcast_shapes(r.shape, t.shape)))
+
+    result = xr.apply_ufunc(
+        evaluate, lag, distance, dask="parallelized", output_dtypes=[float], keep_attrs=True
+    )
+    result.attrs = {"long_name": long_name, "units": "1"}
+    return result.rename(name)

@@ -1,0 +1,63 @@
+"""Distances, stretching and spatial grouping of points."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy
+
+from xr_stslr._types import Array
+
+
+def distances(a: Array, b: Array) -> Array:
+    """The distance from each row of `a` to each row of `b`."""
+    return scipy.spatial.distance.cdist(a, b)
+
+
+def diameter(points: Array) -> float:
+    """The largest distance between points, or nearly: it hops between the farthest ones."""
+    at, longest = points.mean(axis=0), 0.0
+    for _ in range(3):
+        reach = np.linalg.norm(points - at, axis=1)
+        at, longest = points[reach.argmax()], float(reach.max())
+    return longest
+
+
+def spacing(points: Array) -> float:
+    """The median distance from a position to the nearest other one; 0 if all coincide."""
+    points = np.unique(points, axis=0)
+    if len(points) < 2:
+        return 0.0
+    return float(np.median(scipy.spatial.KDTree(points).query(points, k=2)[0][:, 1]))
+
+
+def stretch(points: Array, angle: float, ratio: float) -> Array:
+    """Lengthen the short axis, so that plain distances follow a geometric anisotropy.
+
+    The first two columns are east and north; `angle` is the long axis, clockwise from north.
+    """
+    sin, cos = np.sin(np.radians(angle)), np.cos(np.radians(angle))
+    east, north = points[..., 0], points[..., 1]
+    stretched = points.copy()
+    stretched[..., 0] = (east * cos - north * sin) / ratio
+    stretched[..., 1] = east * sin + north * cos
+    return stretched
+
+
+def clusters(points: Array, size: int | None = None, *, number: int | None = None) -> list[Array]:
+    """Split the rows into compact, even groups: `number` of them, or of at most `size` rows.
+
+    Neighbouring groups tend to follow each other, and the order of the rows does not matter.
+    """
+    if number is None:
+        number = -(-len(points) // (size or 1))
+
+    def split(rows: Array, parts: int) -> list[Array]:
+        if parts <= 1:
+            return [np.sort(rows)]
+        subset = points[rows]
+        widest_last = np.argsort(np.ptp(subset, axis=0))
+        rows = rows[np.lexsort(subset.T[widest_last])]
+        cut = len(rows) * (parts // 2) // parts
+        return split(rows[:cut], parts // 2) + split(rows[cut:], parts - parts // 2)
+
+    return split(np.arange(len(points)), number)

@@ -1,0 +1,131 @@
+"""Empty grids to predict on."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_stslr._data.axes import Data, as_dataset
+from xr_stslr._data.record import read_stations
+from xr_stslr._data.space import Plane, Sites, Space, parse_crs, unwrapped
+from xr_stslr._messages import check_memory, count
+from xr_stslr._types import Array
+
+_KM_PER_DEGREE = 111.195
+
+
+def grid(
+    data: Data, *, spacing: float | None = None, bounds: Any = None, crs: Any = None
+) -> xr.Dataset:
+    """An empty (``y``, ``x``) grid, north up, with its CRS in ``spatial_ref``.
+
+    Parameters
+    ----------
+    spacing
+        The size of a cell in km, whatever the CRS; on a grid in degrees, at its middle latitude.
+        By default about a hundredth of the longer side.
+    bounds
+        ``(west, south, east, north)`` or a shapely polygon, in `crs` if that is given and else in
+        the data's coordinates; or a GeoDataFrame or GeoSeries in any CRS. By default the
+        stations' extent. With a polygon, the coordinate ``inside`` marks the cells to predict.
+    crs
+        By default the data's. For longitude and latitude it is an azimuthal equidistant
+        projection about the network's centre, unless the network is too wide for one.
+    """
+    sites = read_stations(as_dataset(data))
+    sites = sites[sites.placed]
+    space = _grid_space(sites, crs)
+    region = (
+        None if bounds is None else _region(bounds, sites.space if crs is None else space, space)
+    )
+    if region is None:
+        there = sites.to(space)
+        x = unwrapped(there.x) if space.geographic else there.x
+        west, south, east, north = x.min(), there.y.min(), x.max(), there.y.max()
+    else:
+        west, south, east, north = region[0].bounds
+    if not np.isfinite([west, south, east, north]).all():
+        raise ValueError(
+            f"The region has no extent in the CRS {space.name!r}. Check bounds= and crs=."
+        )
+
+    km = [space.km or 1.0] * 2
+    if space.geographic:
+        km = [_KM_PER_DEGREE * np.cos(np.radians((south + north) / 2)), _KM_PER_DEGREE]
+    longest = max((east - west) * km[0], (north - south) * km[1])
+    if spacing is None:
+        spacing = float(f"{longest / 100:.1g}") or 1.0
+    if not (isinstance(spacing, int | float | np.number) and 0 < spacing < np.inf):
+        raise ValueError(f"spacing must be one distance above zero, in km; got {spacing!r}.")
+    dx, dy = spacing / km[0], spacing / km[1]
+    nx, ny = (
+        max(int(np.ceil(side / d - 1e-9)), 1)
+        for side, d in ((east - west, dx), (north - south, dy))
+    )
+    check_memory(
+        200.0 * nx * ny,
+        f"A grid of {ny:,} × {count(nx, 'cell')}",
+        "spacing is in km; make it larger, or narrow the bounds.",
+    )
+    x = (west + east) / 2 + dx * (np.arange(nx) - (nx - 1) / 2)
+    y = (south + north) / 2 - dy * (np.arange(ny) - (ny - 1) / 2)
+    if 0 < 5 * longest < spacing:
+        raise ValueError(
+            f"spacing={spacing:g} is far wider than the region. It is in km, whatever the CRS."
+        )
+    coords = space.coordinates(x, y, ("x", "y"), ("x", "y"))
+    for name in ("x", "y"):
+        coords[name][2].update(
+            axis=name.upper(), **({} if space.geographic else {"long_name": name})
+        )
+    if region is not None and region[1]:
+        import shapely
+
+        coords["inside"] = (
+            ("y", "x"),
+            shapely.intersects_xy(region[0], *np.meshgrid(x, y)),
+            {"long_name": "cell is to be predicted"},
+        )
+    return xr.Dataset(coords=coords)
+
+
+def _grid_space(sites: Sites, crs: Any) -> Space:
+    if crs is None and sites.space.geographic and (plane := Plane.around(sites)).serves:
+        crs = f"+proj=aeqd +lon_0={plane.x:.1f} +lat_0={plane.y:.1f} +datum=WGS84 +units=m"
+    return sites.space if crs is None else Space.of_crs(parse_crs(crs).to_wkt())
+
+
+def _region(bounds: Any, given: Space, space: Space) -> tuple[Any, bool]:
+    """The region as a geometry in `space`, and whether it is a polygon that masks cells."""
+    import shapely
+
+    if hasattr(bounds, "total_bounds"):
+        given = given if bounds.crs is None else Space.of_crs(bounds.crs.to_wkt())
+        bounds = bounds.make_valid().union_all()
+    if masks := isinstance(bounds, shapely.Geometry):
+        masks = bounds.area > 0
+    else:
+        box = np.asarray(bounds, dtype=float)
+        if box.shape == (4,) and given.geographic and box[0] > 0 > box[2]:
+            box = box + [0, 0, 360, 0]  # noqa: RUF005  (across the date line)
+        if box.shape != (4,) or not (box[0] < box[2] and box[1] < box[3]):
+            raise ValueError(
+                f"bounds must be (west, south, east, north) or a polygon; got {bounds!r}."
+            )
+        bounds = shapely.box(*box)
+    if given.geographic and np.abs(bounds.bounds[1::2]).max() > 90:
+        raise ValueError(
+            f"bounds reach {bounds.bounds}, but are read as longitude and latitude. Put longitude "
+            "first, or name their CRS with crs=."
+        )
+    if given == space or bounds.is_empty:
+        return bounds, masks
+
+    def move(points: Array) -> Array:
+        moved = Sites(points[:, 0], points[:, 1], given).to(space)
+        return np.c_[moved.x, moved.y]
+
+    # Straight edges curve in another projection.
+    return shapely.transform(shapely.segmentize(bounds, bounds.length / 400 or 1), move), masks

@@ -1,0 +1,220 @@
+"""See and set what is recognised in a Dataset."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xr_stslr._covariance.model import Model
+from xr_stslr._data import axes, geometry
+from xr_stslr._data.record import read_clock, read_stations, squared
+from xr_stslr._data.space import Space, grid_mapping, parse_crs
+from xr_stslr._messages import count, some
+from xr_stslr._results.applying import Setting
+from xr_stslr._results.fit import Fit
+from xr_stslr._results.summary import variance_unit
+
+if TYPE_CHECKING:
+    import geopandas
+
+DataT = TypeVar("DataT", xr.Dataset, xr.DataArray)
+
+
+def describe(data: axes.Data) -> pd.Series:
+    """What was recognised: dimensions, CRS, time step, gaps and spacing.
+
+    Returns
+    -------
+    pandas.Series
+        One line a fact. Gaps in dask values are not counted, so that nothing is computed.
+    """
+    ds = axes.as_dataset(data)
+    station, time = axes.find_layout(ds)
+    sites, (clock, _) = read_stations(ds), read_clock(ds[time])
+    space, dim, placed = sites.space, ds[time].dims[0], sites[sites.placed]
+    facts = {
+        "stations": f"{len(sites):,} along {station!r}",
+        "positions": ", ".join(map(str, dict.fromkeys(axes.find_xy(ds) or ()))),
+        "crs": space.name,
+        "distances": f"{'chords' if space.geographic else 'planar'}, in {space.unit}",
+    }
+    if len(placed) < len(sites):
+        facts["stations"] += f", {len(sites) - len(placed):,} without a position"
+    if len(placed):
+        facts["spacing"] = (
+            f"{geometry.spacing(placed.positions):.3g} {space.unit} (median to nearest)"
+        )
+        facts["width"] = f"{geometry.diameter(placed.positions):.4g} {space.unit}"
+    facts["times"] = f"{len(clock):,} along {dim!r}"
+    if len(clock):
+        facts["period"] = f"{clock.label(0)} to {clock.label(-1)}"
+    if len(clock) > 1:
+        step = f"{clock.step:.4g} {clock.unit}".replace(
+            "1 days", "1 day" if clock.step == 1 else "1 days"
+        )
+        facts["time step"] = (
+            step + f", {count(clock.absent, 'step')} absent" * (clock.absent > 0)
+            if clock.regular
+            else f"uneven, typically {step}"
+        )
+    for name, variable in ds.data_vars.items():
+        if {station, dim} <= {*variable.dims} and variable.size:
+            share = None if variable.chunks else float(variable.isnull().mean())
+            facts[f"gaps in {name}"] = "not counted (dask)" if share is None else f"{share:.1%}"
+    return pd.Series(facts, name="stslr")
+
+
+def set_axes(
+    data: DataT,
+    *,
+    station: Hashable | None = None,
+    time: Hashable | None = None,
+    x: Hashable | None = None,
+    y: Hashable | None = None,
+    crs: Any = None,
+) -> DataT:
+    """A copy tagged with CF attributes, for when detection fails. Name only what is needed.
+
+    Parameters
+    ----------
+    station
+        The variable with the station ids, or the station dimension.
+    time
+        The variable with the time stamps.
+    x, y
+        The variables with the positions: longitude and latitude, or east and north.
+    crs
+        Their coordinate system, in any form that pyproj reads. Nothing is reprojected.
+    """
+    ds = axes.as_dataset(data).copy()
+    if station in ds.dims and station not in ds.variables:
+        ds = ds.assign_coords({station: np.arange(ds.sizes[station])})
+    named = {"station": station, "time": time, "x": x, "y": y}
+    for role, name in named.items():
+        if name is not None and name not in ds.variables:
+            raise ValueError(
+                f"{role}={name!r} is not a variable here. There are {some(ds.variables, 10)}."
+            )
+    before = (
+        axes.find_xy(ds) if (x is None) != (y is None) or (x is None and crs is not None) else None
+    )
+    x, y = (
+        found if name is None else name
+        for name, found in zip((x, y), before or (None, None), strict=True)
+    )
+    if (x is None) != (y is None) or (
+        x is not None and x == y and not axes.is_geometry(ds.variables[x])
+    ):
+        raise ValueError("Name both positions, as two variables: set_axes(x=..., y=...).")
+
+    def tag(name: Hashable | None, key: str, value: str) -> None:
+        for other, variable in ds.variables.items() if name is not None else ():
+            if other == name:
+                variable.attrs[key] = value
+            elif variable.attrs.get(key) == value:
+                del variable.attrs[key]
+
+    tag(station, "cf_role", "timeseries_id")
+    tag(time, "axis", "T")
+    if x != y:
+        east, north = ds.variables[x], ds.variables[y]
+        in_degrees = any(axes.is_longitude(name, ds.variables[name]) for name in (x, y))
+        geographic = in_degrees if crs is None else Space.of_crs(parse_crs(crs).to_wkt()).geographic
+        tag(x, "axis", "X")
+        tag(y, "axis", "Y")
+        for variable, degrees, planar in (
+            (east, axes.LON_ATTRS, axes.X_ATTRS),
+            (north, axes.LAT_ATTRS, axes.Y_ATTRS),
+        ):
+            if str(variable.attrs.get("units", "")).startswith("degree"):
+                del variable.attrs["units"]
+            variable.attrs.update(degrees if geographic else planar)
+    ds = ds.set_coords([name for name in (station, time, x, y) if name is not None])
+    if crs is not None:
+        ds = ds.assign_coords(spatial_ref=grid_mapping(crs))
+    return ds if isinstance(data, xr.Dataset) else ds[next(iter(ds.data_vars))].rename(data.name)
+
+
+def stations(data: axes.Data) -> geopandas.GeoDataFrame:
+    """The stations as points, indexed by id, with every variable that has one value a station."""
+    import geopandas
+
+    ds = axes.as_dataset(data)
+    sites, xy = read_stations(ds), axes.find_xy(ds) or ()
+    (dim,) = ds[next(iter(xy))].dims
+    ids = axes.find_ids(ds, dim)
+    index = (
+        pd.RangeIndex(len(sites))
+        if ids is None
+        else sites.names
+        if ds[ids].dtype.kind in "SO"
+        else ds[ids].values
+    )
+    columns = {
+        name: variable.values
+        for name, variable in ds.variables.items()
+        if variable.dims == (dim,)
+        and name not in (ids, dim, *xy)
+        and not axes.is_geometry(variable)
+    }
+    points = geopandas.points_from_xy(sites.x, sites.y, crs=sites.space.crs)
+    if sites.space.geographic:
+        points = geopandas.points_from_xy(
+            np.where(sites.x > 180, sites.x - 360, sites.x), sites.y, crs=sites.space.crs
+        )
+    points[~sites.placed] = None
+    return geopandas.GeoDataFrame(columns, geometry=points, index=pd.Index(index, name=ids or dim))
+
+
+def covariance(
+    data: axes.Data,
+    model: Model | Fit,
+    *,
+    distance: Any = None,
+    lag: Any = None,
+    azimuth: float | None = None,
+) -> xr.DataArray:
+    """A model's covariance on (``lag``, ``distance``).
+
+    Parameters
+    ----------
+    model
+        A `Fit` or a bare model.
+    distance, lag, azimuth
+        As in `Model.covariance`. By default the grid spans the network and the record.
+    """
+    ds = axes.as_dataset(data)
+    sites, (clock, _) = read_stations(ds), read_clock(ds[axes.find_layout(ds)[1]])
+    sites = sites[sites.placed]
+    setting = Setting.of(model, sites, clock.unit)
+    if distance is None:
+        distance = np.linspace(0, geometry.diameter(sites.positions), 101)
+    if lag is None:
+        steps = round(clock.days[-1] / clock.step)
+        lag = (
+            np.unique(
+                np.rint(np.linspace(0, steps**0.5, 101) ** 2)
+                if steps > 400
+                else np.arange(steps + 1)
+            )
+            * clock.step
+        )
+    elif not isinstance(lag, xr.DataArray):
+        lag = clock.lag(lag, "lag")
+    result = setting.model.covariance(distance=distance, lag=lag, azimuth=azimuth)
+    for name, given, unit in (("distance", distance, sites.space.unit), ("lag", lag, clock.unit)):
+        if not isinstance(given, xr.DataArray):
+            result[name].attrs["units"] = unit
+    units = {str(v.attrs.get("units", "1")) for v in ds.data_vars.values() if v.ndim > 1}
+    unit = (
+        variance_unit(model)
+        if isinstance(model, Fit)
+        else squared(*units)
+        if len(units) == 1
+        else ""
+    )
+    return result.assign_attrs(units=unit or "1")

@@ -1,0 +1,213 @@
+"""A station record as the operations see it: values, positions in km and times in days."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xr_stslr._data import axes
+from xr_stslr._data.clock import Clock, as_stamps
+from xr_stslr._data.space import Sites, read_sites
+from xr_stslr._messages import count, some, warn
+from xr_stslr._types import Array
+
+
+@dataclass(frozen=True)
+class Record:
+    """One variable on (station, time), for the stations with a position, in order of time.
+
+    `rows` and `columns` are the places of those stations and times in the user's `dataset`.
+    """
+
+    dataset: xr.Dataset
+    variable: xr.DataArray
+    time: Hashable
+    rows: Array
+    columns: Array
+    sites: Sites
+    clock: Clock
+    values: Any
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        return self.variable.dims
+
+    @property
+    def name(self) -> str:
+        return str(self.variable.name)
+
+    @property
+    def units(self) -> str:
+        return str(self.variable.attrs.get("units", "1"))
+
+    @property
+    def lazy(self) -> bool:
+        return not isinstance(self.values, np.ndarray)
+
+    def select(self, stations: Array | None = None, times: Array | None = None) -> Record:
+        """The record at the stations and times that the masks keep."""
+        record = self
+        if stations is not None and not stations.all():
+            kept = np.flatnonzero(stations)
+            record = dataclasses.replace(
+                record, rows=self.rows[kept], sites=self.sites[kept], values=self.values[kept]
+            )
+        if times is not None and not times.all():
+            kept = np.flatnonzero(times)
+            record = dataclasses.replace(
+                record,
+                columns=self.columns[kept],
+                clock=self.clock[kept],
+                values=record.values[:, kept],
+            )
+        return record
+
+    def align(self, array: xr.DataArray) -> xr.DataArray:
+        """Another variable of the dataset, at this record's stations and times."""
+        return _take(array, dict(zip(self.dims, (self.rows, self.columns), strict=True)))
+
+    def label(self, values: Any, **attrs: str) -> xr.DataArray:
+        """Values shaped like this record's, back in the user's order with the user's coordinates.
+
+        Stations and times that the record leaves out get NaN.
+        """
+        array = xr.DataArray(values, dims=self.dims, attrs=attrs)
+        for dim, kept in zip(self.dims, (self.rows, self.columns), strict=True):
+            size = self.variable.sizes[dim]
+            if not np.array_equal(kept, np.arange(size)):
+                array = array.assign_coords({dim: kept}).reindex({dim: np.arange(size)})
+                array = array.drop_vars([dim])
+        return array.assign_coords(result_coordinates(self.dataset, self.dims))
+
+    def as_given(self, result: xr.Dataset) -> xr.Dataset:
+        """A result with station and time in the order that the user's variable has them."""
+        return result.transpose(*self.dataset[self.variable.name].dims, ..., missing_dims="ignore")
+
+
+def squared(units: str) -> str:
+    return units if units == "1" else f"{units}^2" if units.isalpha() else f"({units})^2"
+
+
+def result_coordinates(ds: xr.Dataset, dims: tuple[Hashable, ...]) -> xr.Coordinates:
+    """The coordinates along `dims`, with positions and CRS, in a form that NetCDF can hold."""
+    xy = axes.find_xy(ds)
+    assert xy is not None
+    extra = [*xy, axes.find_time(ds), axes.find_ids(ds, dims[0])]
+    ds = ds.set_coords([name for name in extra if name is not None])
+    if stacked := [dim for dim in ds.dims if isinstance(ds.indexes.get(dim), pd.MultiIndex)]:
+        ds = ds.reset_index(stacked)
+    kept = {
+        name: variable.to_base_variable().compute()
+        for name, variable in ds.coords.variables.items()
+        if {*variable.dims} <= {*dims} and not axes.is_geometry(variable)
+    }
+    for variable in kept.values():
+        if isinstance(variable.dtype, pd.DatetimeTZDtype):
+            kept = {
+                n: xr.Variable(v.dims, as_stamps(v)) if v is variable else v
+                for n, v in kept.items()
+            }
+    if xy[0] == xy[1] or "spatial_ref" not in kept:
+        sites, along = read_sites(ds, xy, quiet=True)
+        made = sites.space.coordinates(sites.x, sites.y, (along, along))
+        kept |= made if xy[0] == xy[1] else {n: made[n] for n in made if n == "spatial_ref"}
+    return xr.Dataset(coords=kept).coords
+
+
+def _take(array: xr.DataArray, indexers: dict[Hashable, Array]) -> xr.DataArray:
+    needed = {
+        dim: index
+        for dim, index in indexers.items()
+        if dim in array.dims and not np.array_equal(index, np.arange(array.sizes[dim]))
+    }
+    return array.isel(needed) if needed else array
+
+
+def read_stations(ds: xr.Dataset) -> Sites:
+    """The stations of a Dataset, those without a position included."""
+    xy = axes.find_xy(ds)
+    if xy is None or ds[xy[0]].ndim != 1 or ds[xy[0]].dims != ds[xy[1]].dims:
+        axes.find_layout(ds)  # raises with the cause
+    assert xy is not None
+    sites, _ = read_sites(ds, xy)
+    if sites.ids is None:
+        return dataclasses.replace(sites, ids=sites.names)
+    if len(repeated := pd.unique(sites.ids[pd.Index(sites.ids).duplicated()])):
+        raise ValueError(
+            f"Found {count(len(repeated), 'repeated station id')}: {some(repeated)}. Give each "
+            "station its own id, or merge the repeats with ds.groupby(<id>).mean()."
+        )
+    return sites
+
+
+def read_clock(time: xr.DataArray) -> tuple[Clock, Array]:
+    """The sorted time axis, and the order that sorts it."""
+    stamps = as_stamps(time)
+    if stamps.dtype.kind not in "fiumM" and not axes.is_dates(time.variable):
+        raise TypeError(
+            f"The time coordinate {time.name!r} holds {stamps[0]!r}, which is not a time. Convert "
+            f"it with ds.assign_coords({time.name}=pandas.to_datetime(ds.{time.name}.values))."
+        )
+    if (
+        missing := np.isinf(stamps) | np.isnan(stamps)
+        if stamps.dtype.kind == "f"
+        else pd.isna(stamps)
+    ).any():
+        raise ValueError(
+            f"The time coordinate {time.name!r} lacks {count(missing.sum(), 'stamp')}. "
+            f"Drop them with ds.isel({time.dims[0]}=ds.{time.name}.notnull())."
+        )
+    order = np.argsort(stamps, kind="stable")
+    clock = Clock.of(stamps[order], time.attrs)
+    if len(repeated := np.flatnonzero(np.diff(clock.days) == 0)):
+        raise ValueError(
+            f"Found {count(len(repeated), 'repeated time stamp')}: "
+            f"{some(map(clock.label, repeated[:5]))}. Average the repeats with "
+            f"ds.groupby({time.name!r}).mean(), or use ds.drop_duplicates({time.dims[0]!r})."
+        )
+    return clock, order
+
+
+def read_record(data: axes.Data, var: Hashable | None = None) -> Record:
+    """Recognise a station record. Coordinates are loaded; dask values stay lazy."""
+    if isinstance(data, xr.DataArray) and var is not None:
+        raise TypeError(f"A DataArray is one variable already. Leave out var={var!r}.")
+    ds = axes.as_dataset(data)
+    station, time = axes.find_layout(ds)
+    dims = (station, ds[time].dims[0])
+    variable = axes.find_values(ds, {*dims}, var).transpose(*dims)
+    if variable.size == 0:
+        raise ValueError(
+            f"{variable.name!r} is empty: {count(variable.shape[0], 'station')} and "
+            f"{count(variable.shape[1], 'time')}. Check the selection that made it."
+        )
+    sites = read_stations(ds)
+    clock, columns = read_clock(ds[time])
+    if not (placed := sites.placed).any():
+        raise ValueError("No station has a position. Add them with ds.stslr.assign_stations(gdf).")
+    if not placed.all():
+        warn(
+            f"Left out {count((~placed).sum(), 'station')} without a position: "
+            f"{some(sites.names[~placed])}. Add positions with ds.stslr.assign_stations(gdf)."
+        )
+    rows = np.flatnonzero(placed)
+    taken = _take(variable, dict(zip(dims, (rows, columns), strict=True)))
+    values = taken.data if taken.chunks else taken.values
+    if values.dtype.kind != "f":
+        values = values.astype(float)
+    return Record(ds, variable, time, rows, columns, sites[rows], clock, values)
+
+
+def check_finite(values: Array, name: str, stations: Array) -> None:
+    """Refuse infinite values in a (station, time) block."""
+    if (infinite := np.isinf(values)).any():
+        raise ValueError(
+            f"{name!r} holds infinite values, at {some(stations[infinite.any(axis=1)])}. "
+            "Turn them into gaps with ds.where(numpy.isfinite(ds))."
+        )

@@ -1,0 +1,112 @@
+"""The places at which a user asks for values: station lists and grids."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xr_stslr._data import axes
+from xr_stslr._data.clock import Clock
+from xr_stslr._data.record import Record, result_coordinates
+from xr_stslr._data.space import Sites, Space, read_sites
+from xr_stslr._messages import count, some
+from xr_stslr._types import Array
+
+
+@dataclass(frozen=True)
+class Targets:
+    """Places in row-major order along `dims`. Cells outside a grid's polygon have NaN positions."""
+
+    dataset: xr.Dataset
+    dims: tuple[Hashable, ...]
+    sites: Sites
+
+    @classmethod
+    def of_stations(cls, record: Record) -> Targets:
+        station, ds = record.dims[0], record.dataset
+        every = len(record.rows) == ds.sizes[station]
+        return cls(ds if every else ds.isel({station: record.rows}), (station,), record.sites)
+
+    @property
+    def row(self) -> int:
+        """The places in a row of a grid, which a chunk must not split; 1 for stations."""
+        return max(int(np.prod(self.shape[1:])), 1)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.dataset.sizes[dim] for dim in self.dims)
+
+    def label(
+        self, values: Any, stamps: Array, clock: Clock, leading: tuple[str, ...] = ()
+    ) -> xr.DataArray:
+        """Values on (…leading, place, time) as (…, station, time) or (…, time, y, x)."""
+        shape = (*values.shape[:-2], *self.shape, len(stamps))
+        array = xr.DataArray(values.reshape(shape), dims=(*leading, *self.dims, "time"))
+        coords = result_coordinates(self.dataset, self.dims).to_dataset()
+        array = array.assign_coords(coords.drop_vars("time", errors="ignore").coords)
+        array = array.assign_coords(time=("time", stamps, clock.attrs))
+        if len(self.dims) == 1:
+            return array
+        if "spatial_ref" in array.coords:
+            array.encoding["grid_mapping"] = "spatial_ref"
+        return array.transpose(*leading, "time", *self.dims)
+
+
+def _from_geometries(at: Any) -> xr.Dataset:
+    """A GeoDataFrame or GeoSeries as a station Dataset, its numeric columns as variables."""
+    ids = at.index.to_numpy()
+    shapes = xr.Dataset({"geometry": ("station", np.array(at.geometry.to_numpy(), dtype=object))})
+    space = Space(None, False, None) if at.crs is None else Space.of_crs(at.crs.to_wkt())
+    x = y = np.zeros(len(at)) * np.nan
+    if at.geometry.notna().any():
+        sites, _ = read_sites(shapes, ("geometry", "geometry"))
+        x, y = sites.x, sites.y
+    coords = space.coordinates(x, y, ("station", "station"))
+    for name in ("lon", "x", "lat", "y"):
+        if name in coords:
+            coords[name][2]["axis"] = "X" if name in ("lon", "x") else "Y"
+    coords["station"] = axes.as_text(ids) if ids.dtype.kind == "O" else ids
+    numbers = at.select_dtypes(["number", "bool"]) if at.ndim == 2 else pd.DataFrame()
+    columns = {
+        n: ("station", c.to_numpy(float, na_value=np.nan))
+        for n, c in numbers.items()
+        if n not in coords
+    }
+    return xr.Dataset(columns, coords=coords)
+
+
+def read_targets(at: Any, space: Space | None = None) -> Targets:
+    """Recognise `at`, and bring its places into `space` if one is given."""
+    if isinstance(at, pd.DataFrame | pd.Series) and hasattr(at, "geometry") and hasattr(at, "crs"):
+        ds = _from_geometries(at)
+    elif isinstance(at, xr.Dataset | xr.DataArray):
+        ds = axes.as_dataset(at)
+    else:
+        raise TypeError(
+            "at must be a GeoDataFrame, a station Dataset or a grid from ds.stslr.grid(); "
+            f"got a {type(at).__name__}. Make points with geopandas.points_from_xy."
+        )
+    if (xy := axes.find_xy(ds)) is None:
+        raise ValueError(
+            f"Found no positions among the targets' variables ({some(ds.variables) or 'none'}). "
+            "Call them lon and lat or x and y, or name them with at.stslr.set_axes(x=..., y=...)."
+        )
+    if ds[xy[0]].ndim == ds[xy[1]].ndim == 0:
+        ds = ds.assign_coords({n: ds[n].variable.set_dims("point") for n in xy})
+    sites, dims = read_sites(ds, xy)
+    sites = sites if space is None else sites.to(space)
+    wanted = np.ones(len(sites), bool)
+    if len(dims) == 2 and "inside" in ds.coords and {*ds["inside"].dims} == {*dims}:
+        wanted = ds["inside"].transpose(*dims).values.ravel().astype(bool)
+    if (lost := wanted & ~sites.placed).any():
+        raise ValueError(
+            f"Found no usable position for {count(lost.sum(), 'target')} "
+            f"({some(sites.names[lost])}). Drop them, or check their coordinates and CRS."
+        )
+    x, y = (np.where(wanted, v, np.nan) for v in (sites.x, sites.y))
+    return Targets(ds, dims, Sites(x, y, sites.space, sites.ids))

@@ -1,0 +1,1 @@
+"""Estimators of a process, their diagnostics, and the comparison of models."""

@@ -1,0 +1,154 @@
+"""Find the parameters of greatest likelihood, and their covariance."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy
+
+from xr_stslr._covariance.cholesky import Singular
+from xr_stslr._covariance.model import Model, families_of, nuggets_of
+from xr_stslr._data import geometry
+from xr_stslr._fit.least_squares import Estimate
+from xr_stslr._fit.search import Search
+from xr_stslr._likelihood.evaluation import Evaluation, Likelihood
+from xr_stslr._likelihood.slopes import stretched
+from xr_stslr._parallel import graph
+from xr_stslr._types import Array
+
+# Far below the 0.5 by which one standard error lowers the log-likelihood.
+_TOLERANCE = 2e-3
+_ROUNDS, _STEPS = 12, 12
+_MOST_STATIONS_DENSE = 4000
+
+
+class Objective:
+    """The log-likelihood over a search space, remembering its last evaluation."""
+
+    def __init__(self, likelihood: Likelihood, search: Search) -> None:
+        self.likelihood, self.search = likelihood, search
+        self.bar = graph.progress_bar("likelihood", "evaluations")
+        self._last: tuple[bytes, Evaluation] | None = None
+
+    def __call__(self, x: Array) -> Evaluation:
+        if self._last is None or self._last[0] != x.tobytes():
+            free = dict(zip(self.search.names, self.search.slopes(x).tolist(), strict=True))
+            self._last = x.tobytes(), self.likelihood.at(self.search.model(x), free)
+            self.bar.update()
+        return self._last[1]
+
+    def value(self, x: Array) -> float:
+        """A trial that makes the covariance singular is a step too far, and is taken back."""
+        try:
+            return self(x).value
+        except (Singular, np.linalg.LinAlgError):
+            return -np.inf
+
+
+def _climb(objective: Objective, start: Array) -> tuple[Array, float, bool]:
+    """A few quasi-Newton steps, in coordinates that the Fisher information makes round."""
+    here = objective(start)
+    low, high = objective.search.bounds
+    curvatures, directions = np.linalg.eigh(here.information())
+    # The added one keeps steps short along directions that the data hardly see.
+    frame = directions / np.sqrt(np.maximum(curvatures, 0) + 1)
+    best, best_x = here.value, start
+
+    def point(y: Array) -> Array:
+        return np.clip(start + frame @ y, low, high)
+
+    def loss(y: Array) -> float:
+        nonlocal best, best_x
+        if (value := objective.value(point(y))) > best:
+            best, best_x = value, point(y)
+        return min(here.value - value, 1e12)
+
+    bounded = np.isfinite(low)
+    walls = scipy.optimize.LinearConstraint(
+        frame[bounded], (low - start)[bounded], (high - start)[bounded]
+    )
+    found = scipy.optimize.minimize(
+        loss,
+        np.zeros_like(start),
+        jac=lambda y: -frame.T @ objective(point(y)).gradient(),
+        method="SLSQP",
+        constraints=[walls] if bounded.any() else [],
+        options={"maxiter": _STEPS, "ftol": _TOLERANCE},
+    )
+    return best_x, best - here.value, bool(found.success)
+
+
+def maximise(objective: Objective, starts: list[Array]) -> tuple[Array, bool]:
+    """The maximum nearest the best of the starts, and whether the search settled."""
+    x = max(starts, key=objective.value)
+    if not len(x):
+        return x, True
+    for _ in range(_ROUNDS):
+        x, gain, settled = _climb(objective, x)
+        if gain < 10 * _TOLERANCE or (settled and gain < 5):
+            return objective.search.snapped(x), True
+    return objective.search.snapped(x), gain < 0.5
+
+
+def with_covariance(objective: Objective, x: Array) -> Estimate:
+    """The sandwich I⁻¹ (I + excess) I⁻¹, with the observed information I from differences."""
+    search, unseen = objective.search, np.zeros(len(x), bool)
+    free = np.flatnonzero(search.uncertain(x))
+    if not len(free):
+        return Estimate(x, "every parameter is fixed or on a bound", unseen)
+    here = objective(x)
+    gradient, hessian, changes = here.gradient(), [], []
+    for k in free:
+        step = np.zeros_like(x)
+        step[k] = 1e-4 * (max(x[k], 1e-3) if search.axes[k].may_vanish else 1)
+        step[k] *= 1 if x[k] + step[k] < search.bounds[1][k] else -1
+        there = objective(x + step)
+        hessian.append((there.gradient() - gradient)[free] / step[k])
+        changes.append((there.offset_precision - here.offset_precision) / step[k])
+    information = -(np.array(hessian) + np.array(hessian).T) / 2
+    excess = _excess(objective, search.model(x), here.offset_precision, changes)
+    # At a bound the likelihood need not curve downward, so a vanished term may have to go, and
+    # with it its scales, which then have no effect.
+    inner = (search.ends(x)[free] == 0) & (np.diagonal(information) != 0)
+    for kept in (np.ones(len(free), bool), inner):
+        cells = np.ix_(kept, kept)
+        if kept.any() and _curves_downward(information[cells]):
+            inverse = np.linalg.inv(information[cells])
+            covariance = np.full((len(x), len(x)), np.nan)
+            covariance[np.ix_(free[kept], free[kept])] = inverse + inverse @ excess[cells] @ inverse
+            # One Newton step makes the result all but independent of the path to it.
+            moved = x.copy()
+            moved[free[inner]] += np.linalg.solve(
+                information[np.ix_(inner, inner)], gradient[free[inner]]
+            )
+            moved = np.clip(moved, *search.bounds)
+            return Estimate(moved if objective.value(moved) > here.value else x, covariance, unseen)
+    return Estimate(x, "the likelihood does not tell the parameters apart", unseen)
+
+
+def _curves_downward(information: Array) -> bool:
+    """Whether the likelihood falls off in every direction, by more than rounding error."""
+    curvatures = np.linalg.eigvalsh(information)
+    return bool(curvatures[0] > 1e-13 * abs(curvatures[-1]))
+
+
+def _excess(objective: Objective, model: Model, precision: Any, changes: list[Any]) -> Array:
+    """What the site offsets add to the variance of an approximate likelihood's gradient.
+
+    Blocks far apart in time count as independent, yet they share the offsets b. With H the
+    `precision` that the approximation gives b, and H′ its `changes`, the gradient holds
+    −½ bᵀH′b, whose covariance is ½ tr(H′B H′B). The information knows of this only in the share
+    1 / (BH), which is all of it when the likelihood is exact.
+    """
+    positions = stretched(model, objective.likelihood.positions)
+    lasting = scipy.sparse.eye_array(len(positions), format="csr") * nuggets_of(model)[0]
+    fields = [f for f in families_of(model) if f._lasting(np.zeros(())) > 0]
+    if fields and len(positions) <= _MOST_STATIONS_DENSE:
+        distance = geometry.distances(positions, positions)
+        lasting = lasting.toarray() + sum(family._lasting(distance) for family in fields)
+    overcounted = (precision @ lasting).trace() / len(positions)
+    if objective.likelihood.exact or overcounted <= 1:
+        return np.zeros((len(changes), len(changes)))
+    turned = [change @ lasting for change in changes]
+    return np.array([[(a * b.T).sum() for b in turned] for a in turned]) / 2 * (1 - 1 / overcounted)

@@ -1,0 +1,176 @@
+"""Numbers and ids from the cells of a column, however they are spelled."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xr_stslr._messages import count, some, warn
+from xr_stslr._types import Array
+
+MISSING_WORDS = (
+    *("", ".", "-", "--", "---", "–", "—", "?", "m", "mm", "mq", "na", "n/a", "n.a.", "nan", "nat"),
+    *("<na>", "nd", "n.d.", "null", "none", "nil", "missing", "nodata", "no data", "\\n"),
+    *("#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#null!", "#name?"),
+)
+_NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 32768)
+_SENTINELS = np.array([*_NINES, *np.negative(_NINES), 1e20, 1e30, -1e30], float)
+
+
+def _number(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands} '’]\d{{3}})+)"
+    return re.compile(rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?")
+
+
+_NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """The user's `missing` markers and `decimal` mark, and the mark that the file shows."""
+
+    missing: tuple[Any, ...] = ()
+    decimal: str | None = None
+    usual: str = "."
+
+    @classmethod
+    def of(cls, missing: Any, decimal: str | None = None) -> Spelling:
+        listed = () if missing is None else missing if np.ndim(missing) else [missing]
+        return cls(tuple(missing if isinstance(missing, set) else listed), decimal)
+
+    @property
+    def words(self) -> set[str]:
+        return {*MISSING_WORDS, *(tidy(marker).lower() for marker in self.missing)}
+
+    @property
+    def sentinels(self) -> list[float]:
+        texts = [tidy(marker) for marker in self.missing]
+        return [float(text) for text in texts if re.fullmatch(r"[+-]?\d+\.?\d*(e[+-]?\d+)?", text)]
+
+
+def tidy(cell: Any) -> str:
+    """A cell as trimmed text. Whole numbers lose the ``.0`` that a gap in their column adds."""
+    if isinstance(cell, bytes):
+        cell = cell.decode(errors="replace")
+    elif isinstance(cell, float | np.floating) and float(cell).is_integer():
+        cell = int(cell)
+    text = str(cell).strip().strip("\0")
+    if text.isascii():
+        return text
+    return unicodedata.normalize("NFC", text.strip("\ufeff\u200b").replace("\xa0", " "))
+
+
+def labels(column: Any) -> tuple[Array, Array]:
+    """Each row's place among the sorted distinct texts of a column (-1 if blank), and those."""
+    codes, cells = pd.factorize(column)
+    texts = np.array([tidy(cell) or None for cell in np.asarray(cells, object)], object)
+    places, distinct = pd.factorize(texts, sort=True)
+    return np.append(places, -1)[codes], np.asarray(distinct, str)
+
+
+def is_number(text: str) -> bool:
+    return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
+
+
+def decimal_marks(texts: Iterable[str]) -> dict[str, str]:
+    """The decimal marks that the texts prove, each with a text that proves it."""
+    proofs: dict[str, str] = {}
+    for text in texts:
+        fits = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
+        if len(fits) == 1:
+            proofs.setdefault(fits[0], text)
+    return proofs
+
+
+def _decimal_mark(name: Any, texts: list[str], spelling: Spelling) -> str:
+    proofs = decimal_marks(texts)
+    if len(proofs) == 2:
+        raise ValueError(
+            f"Column {name!r} mixes decimal points and commas, as in {some(proofs.values())}. "
+            "Write them all one way."
+        )
+    if proofs or spelling.decimal:
+        return next(iter(proofs), spelling.decimal or ".")
+    other = "," if spelling.usual == "." else "."
+    if doubtful := next((text for text in texts if other in text), None):
+        raise ValueError(
+            f"In column {name!r}, the {other!r} of {doubtful!r} could mark decimals or thousands. "
+            "Name the decimal mark with read_csv(..., decimal=',') or decimal='.'."
+        )
+    return spelling.usual
+
+
+def _both_precisions(markers: Any) -> Array:
+    """In single precision, -99.9 is another number."""
+    return np.concatenate([markers, np.array(markers, np.float32)])
+
+
+def numbers(column: pd.Series, spelling: Spelling, *, required: bool = False) -> Array | None:
+    """A column as floats. One that is mostly words gives None, unless numbers are `required`."""
+    if column.dtype.kind in ("fiub" if required else "fiu"):
+        values = column.to_numpy(float, na_value=np.nan)
+    elif (parsed := _from_text(column, spelling, required)) is not None:
+        values = parsed
+    else:
+        return None
+    if sentinels := spelling.sentinels:
+        values = np.where(np.isin(values, _both_precisions(sentinels)), np.nan, values)
+    return values
+
+
+def _from_text(column: pd.Series, spelling: Spelling, required: bool) -> Array | None:
+    codes, distinct = pd.factorize(column)
+    values, absent = np.full(len(distinct) + 1, np.nan), spelling.words
+    texts, words = {}, {}
+    for i, cell in enumerate(np.asarray(distinct, object)):
+        if isinstance(cell, int | float | np.number) and not isinstance(cell, bool):
+            values[i] = cell
+        elif (text := unicodedata.normalize("NFKC", tidy(cell))).lower() not in absent:
+            if is_number(text := text.replace("−", "-")):
+                texts[i] = text
+            else:
+                words[i] = tidy(cell)
+    if words:
+        rows = np.bincount(codes[codes >= 0], minlength=len(values))
+        wordy = rows[list(words)].sum()
+        numeric = rows[list(texts)].sum() + rows[~np.isnan(values)].sum()
+        # One unknown word for a gap can outnumber the readings.
+        if not required and wordy >= 4 * numeric and len(words) >= len(distinct) / 2 - 1:
+            return None
+        raise ValueError(
+            f"Column {column.name!r} should hold numbers, but has {some(words.values(), 3)} in "
+            f"{count(wordy, 'row')}. Write them as plain numbers or empty cells. read_csv and "
+            f"from_table also take gaps as missing={list(words.values())[:3]!r}, and the columns "
+            "to read as values=[...]."
+        )
+    mark = _decimal_mark(column.name, list(texts.values()), spelling)
+    for i, text in texts.items():
+        values[i] = float(re.sub(rf"[^\deE+\-{mark}]", "", text).replace(",", "."))
+    return values[codes]
+
+
+def note_sentinels(name: str, values: Array) -> None:
+    """Warn about values such as -9999 that lie far outside the others."""
+    ends = [np.fmin.reduce(values, initial=np.nan), np.fmax.reduce(values, initial=np.nan)]
+    known = _both_precisions(_SENTINELS)
+    if not np.isin(ends, known).any():
+        return
+    suspect = np.isin(values, known)
+    rest = values[~suspect & np.isfinite(values)]
+    low, high = (rest.min(), rest.max()) if rest.size else (0.0, 0.0)
+    found = np.unique(values[suspect])
+    # Measurements pass through 99 and 999 often, and through their negatives seldom.
+    room = (high - low) * np.where(found < 0, 0.25, 1.0) + 0.1 * np.abs(found)
+    if (found := found[(found < low - room) | (found > high + room)]).size:
+        listed = ", ".join(f"{value:g}" for value in found)
+        warn(
+            f"{name!r} holds {listed} in {count(np.isin(values, found).sum(), 'cell')}, far from "
+            f"its other values, and keeps them as readings. If they mark gaps, give "
+            f"missing=[{listed}]."
+        )

@@ -1,0 +1,253 @@
+"""The four layouts of CF time series (CF conventions, section 9.3 and appendix H.2)."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xr_stslr._data import axes
+from xr_stslr._data.clock import as_stamps
+from xr_stslr._data.space import Space, find_crs, read_sites
+from xr_stslr._io import assigning, cells, cube, headings, places
+from xr_stslr._io.tables import Options, read_table
+from xr_stslr._messages import check_choice, count, some, warn
+from xr_stslr._types import Array
+
+# These point at variables of the old layout, or would compete with the new ids and positions.
+_STALE = ("coordinates", "grid_mapping", "geometry", "bounds", "cf_role")
+_LAYOUT = ("sample_dimension", "instance_dimension")
+
+
+def _attrs(variable: xr.Variable) -> dict[str, Any]:
+    return {key: value for key, value in variable.attrs.items() if key not in _STALE}
+
+
+def _ragged(ds: xr.Dataset, time: Hashable) -> tuple[Hashable, xr.Variable] | None:
+    """The station dimension and the station of each sample (-1 if unused), in a ragged layout."""
+    for name, variable in ds.variables.items():
+        key = next((key for key in _LAYOUT if key in variable.attrs), None)
+        if key is None:
+            continue
+        if (dim := variable.attrs[key]) not in ds.dims or variable.ndim != 1:
+            raise ValueError(
+                f"{name!r} has {key}={dim!r}, but the dimensions are {some(ds.dims)}. "
+                "Call from_cf on the whole Dataset, and select afterwards."
+            )
+        numbers = np.nan_to_num(variable.values.astype(float), nan=-1).astype(np.int64)
+        if key == "instance_dimension":
+            found = dim, xr.Variable(variable.dims, numbers)
+            fits = numbers.max(initial=0) < ds.sizes[dim]
+        else:
+            counts = numbers.clip(0)
+            spare = ds.sizes[dim] - counts.sum()
+            # Room may be reserved at the end, but samples there mean that counts were lost.
+            fits = spare >= 0 and ds[time][counts.sum() :].isnull().all()
+            owners = np.repeat([*range(len(counts)), -1], [*counts, max(spare, 0)])
+            found = variable.dims[0], xr.Variable(dim, owners)
+        if not fits:
+            raise ValueError(
+                f"{name!r} does not agree with the size of {dim!r}, which is {ds.sizes[dim]:,}. "
+                "Call from_cf on the whole Dataset, and select afterwards."
+            )
+        return found
+    return None
+
+
+def _stations(ds: xr.Dataset, dim: Hashable, taken: list[Hashable]) -> xr.Dataset:
+    """The ids, positions and attributes along `dim`."""
+    own = ds.drop_vars([n for n, v in ds.variables.items() if {*v.dims} - {dim}])
+    name = assigning.id_variable(own, dim)
+    numbers = np.arange(ds.sizes[dim])
+    given = numbers if name is None else own[name].values
+    ids = np.array(["" if pd.isna(i) else cells.tidy(i) for i in given], str)
+    if len(repeated := pd.unique(ids[pd.Index(ids).duplicated() & (ids != "")])):
+        raise ValueError(
+            f"{name!r} gives several stations the same id: {some(repeated)}. Make the ids "
+            f"distinct, or have the stations numbered with from_cf(ds.drop_vars({name!r}))."
+        )
+    ids = np.where(ids == "", np.char.add("#", numbers.astype(str)), ids)
+    positions = None
+    if (xy := axes.find_xy(own)) and own[xy[0]].ndim:
+        # The link to a grid mapping is on the data variables, which `own` has lost.
+        crs = find_crs(ds, xy[0])
+        sites, _ = read_sites(own.assign_attrs({} if crs is None else {"crs": crs}), xy)
+        space = sites.space if crs else Space(None, sites.space.geographic, sites.space.km)
+        positions = places.Positions(sites.x, sites.y, space, list(xy))
+    stations = places.describe(ids, numbers, positions, {})
+    shapes = {str(v.attrs.get("node_count")) for v in own.variables.values()}
+    others = {
+        n: v
+        for n, v in own.variables.items()
+        if v.ndim and n not in (name, *(xy or ()), *shapes)
+        if not {*_LAYOUT} & {*v.attrs} and not axes.is_geometry(v)
+    }
+    for old, (new, _) in headings.variables(others, taken).items():
+        values, attrs = others[old].values, _attrs(others[old])
+        if values.dtype.kind in "OSUT":
+            values = np.array(["" if pd.isna(cell) else cells.tidy(cell) for cell in values], str)
+        stations.coords[new] = ("station", values, attrs)
+    return stations
+
+
+def _measured(ds: xr.Dataset, dims: set[Hashable], time: Hashable) -> dict[Hashable, xr.Variable]:
+    """The numeric variables on the dimensions of the samples, as floats."""
+    found, lost = {}, []
+    aside = {
+        time,
+        *(v.attrs.get("bounds", v.encoding.get("bounds")) for v in ds.variables.values()),
+    }
+    for name, variable in ds.variables.items():
+        if name in aside or not dims <= {*variable.dims} or {*_LAYOUT} & {*variable.attrs}:
+            continue
+        extra = [dim for dim in variable.dims if dim not in dims]
+        if variable.dtype.kind not in "fiub" or any(ds.sizes[dim] > 1 for dim in extra):
+            lost.append(name)
+            continue
+        data = variable.to_base_variable().squeeze(extra)
+        data = data if data.dtype.kind == "f" else data.astype(float)
+        found[name] = xr.Variable(data.dims, data.data, _attrs(variable))
+    if not found:
+        raise ValueError(
+            f"No variable holds numbers on {some(sorted(map(str, dims)))} alone; found "
+            f"{some(ds.data_vars) or 'none'}. Select from other dimensions with .sel() or .isel()."
+        )
+    if lost:
+        warn(f"Left out {some(lost)}: not numbers, or on further dimensions.")
+    names = headings.variables(found)
+    return {names[name][0]: variable for name, variable in found.items()}
+
+
+def _scatter(
+    measured: dict[Hashable, xr.Variable], owner: xr.Variable, time: xr.Variable
+) -> cube.Readings:
+    """Every sample that has a station and a time."""
+    sizes = dict(next(iter(measured.values())).sizes)
+
+    def flat(variable: xr.Variable) -> Array:
+        return variable.set_dims(sizes).transpose(*sizes).values.ravel()
+
+    codes, stamps = pd.factorize(time.values.ravel())
+    rows, columns = flat(owner), flat(xr.Variable(time.dims, codes.reshape(time.shape)))
+    values = {name: flat(variable) for name, variable in measured.items()}
+    readings = cube.Readings(rows, columns, as_stamps(stamps), values)
+    if not (known := (rows >= 0) & (columns >= 0)).any():
+        raise ValueError("No sample has both a station and a time. Check the file's fill values.")
+    if lost := np.any([~np.isnan(v[~known]) for v in values.values()], axis=0).sum():
+        warn(f"Left out {count(lost, 'sample')} with a value, but no station or no time.")
+    return readings[known]
+
+
+def _from_rows(ds: xr.Dataset, dim: Hashable, time: Hashable, options: Options) -> xr.Dataset:
+    """A Dataset that is a long table: ids, positions and times all lie along `dim`."""
+    names = [name for name, variable in ds.variables.items() if variable.dims == (dim,)]
+    frame = pd.DataFrame({name: ds[name].values for name in names if name != dim or name == time})
+    xy = axes.find_xy(ds)
+    assert xy is not None
+    ids = [name for name in frame if ds[name].attrs.get("cf_role") == "timeseries_id"]
+    crs = find_crs(ds, xy[0]) or (
+        "EPSG:4326" if axes.is_longitude(xy[0], ds[xy[0]].variable) else None
+    )
+    station = ids[0] if ids else None
+    options = Options(None, station, time, *xy, crs, None, options.duplicates, options.freq)
+    result = read_table(frame, options, cells.Spelling())
+    for name in {*result.data_vars} & {*names}:
+        result[name].attrs = _attrs(ds.variables[name])
+    return result
+
+
+def from_cf(
+    ds: xr.Dataset | str | os.PathLike[str], *, duplicates: str = "error", freq: str | None = None
+) -> xr.Dataset:
+    """Turn CF time series in any layout into a (station, time) Dataset.
+
+    The layouts are the orthogonal and the incomplete multidimensional array, and the contiguous
+    and the indexed ragged array. The ids come from the variable with ``cf_role="timeseries_id"``,
+    or else from one named like ids, or else the stations are numbered.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset or path
+        The time series, or a NetCDF file of them.
+    duplicates : {"error", "mean", "median", "min", "max", "first", "last"}
+        How to combine different readings for one station and time. Identical ones always merge.
+    freq : str, optional
+        Average the readings over periods such as ``"1h"``, ``"1D"`` or ``"MS"``.
+
+    Returns
+    -------
+    xarray.Dataset
+        The numeric variables on (``station``, ``time``) with their attributes, and the stations
+        in the order of the file. Dask values of an orthogonal layout stay lazy unless readings
+        must be combined; the other layouts are loaded.
+
+    See Also
+    --------
+    from_table
+    """
+    check_choice("duplicates", duplicates, cube.DUPLICATES)
+    if isinstance(ds, str | os.PathLike):
+        ds = xr.load_dataset(ds)
+    ds = axes.as_dataset(ds)
+    packing = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
+    if any(
+        packing & {*v.attrs} or " since " in str(v.attrs.get("units"))
+        for v in ds.variables.values()
+    ):
+        ds = xr.decode_cf(ds.copy(), decode_timedelta=False)
+    if (kind := str(ds.attrs.get("featureType", "point"))).lower() not in ("timeseries", "point"):
+        raise ValueError(
+            f"The featureType is {kind!r}, not 'timeSeries' at fixed stations. Select one level or "
+            "position for each station, and pass a table of them to xr_stslr.from_table(frame)."
+        )
+    if (time := axes.find_time(ds)) is None:
+        raise ValueError(
+            f"Found no times among {some(ds.variables, 10)}. Name them with "
+            "ds.stslr.set_axes(time=...)."
+        )
+    clock = ds.variables[time].to_base_variable()
+    if ragged := _ragged(ds, time):
+        dim, owner = ragged
+    else:
+        xy = axes.find_xy(ds)
+        if xy and clock.ndim == 1 and ds[xy[0]].dims == clock.dims:
+            rows = _from_rows(ds, clock.dims[0], time, Options(duplicates=duplicates, freq=freq))
+            return rows.assign_attrs(ds.attrs | rows.attrs)
+        if xy and not ds[xy[0]].ndim:
+            ds = _one_station(ds, xy, clock.dims[0], time)
+        elif xy and ds[xy[0]].dims != ds[xy[1]].dims:
+            axes.find_layout(ds)  # raises with the cause
+        dim = assigning.station_dimension(ds)
+        owner = xr.Variable(dim, np.arange(ds.sizes[dim]))
+    measured = _measured(ds, {*owner.dims, *clock.dims}, time)
+    stations = _stations(ds, dim, list(measured))
+    stamps = pd.Index(as_stamps(clock.values).ravel())
+    if not ragged and clock.ndim == 1 and freq is None and stamps.is_unique and not stamps.hasnans:
+        variables = {
+            name: (("station", "time"), v.transpose(dim, *clock.dims).data, v.attrs)
+            for name, v in measured.items()
+        }
+        result = cube.on_axes(variables, stations, stamps.to_numpy())
+        result = result if stamps.is_monotonic_increasing else result.sortby("time")
+    else:
+        attrs = {name: variable.attrs for name, variable in measured.items()}
+        readings = _scatter(measured, owner, clock)
+        result = cube.assemble(stations, readings, attrs, duplicates=duplicates, freq=freq)
+    if result["time"].dtype.kind in "fiu" and "units" in clock.attrs:
+        result["time"].attrs["units"] = clock.attrs["units"]
+    places.note_unplaced(stations)
+    return result.assign_attrs(ds.attrs | result.attrs)
+
+
+def _one_station(
+    ds: xr.Dataset, xy: tuple[Hashable, Hashable], dim: Hashable, time: Hashable
+) -> xr.Dataset:
+    """A single time series, which CF writes with scalar positions, given a station dimension."""
+    ids = [n for n, v in ds.variables.items() if v.attrs.get("cf_role") == "timeseries_id"]
+    names = [*xy, *ids, *(n for n, v in ds.data_vars.items() if dim in v.dims and n != time)]
+    widened = {n: ds[n].variable.set_dims(("series", *ds[n].dims)) for n in names}
+    return ds.drop_vars(names).assign(widened)

@@ -1,0 +1,150 @@
+"""Lay readings out on (station, time). Every reader ends here."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xr_stslr._io import timing
+from xr_stslr._messages import check_choice, check_memory, count, some, warn
+from xr_stslr._types import Array
+
+DUPLICATES = ("error", "mean", "median", "min", "max", "first", "last")
+_HUGE = 2e8  # bytes
+_NEARLY_EMPTY = 0.05
+
+
+@dataclass(frozen=True)
+class Readings:
+    """Values, each with its row among the stations and its column among the `stamps`."""
+
+    rows: Array
+    columns: Array
+    stamps: Array
+    values: dict[Hashable, Array]
+
+    @property
+    def cells(self) -> Array:
+        return self.rows * len(self.stamps) + self.columns
+
+    def restamped(self, stamps: Array) -> Readings:
+        """With a new stamp for each old one. Those in use are kept, sorted and distinct."""
+        used = np.zeros(len(stamps), bool)
+        used[self.columns] = True
+        places = np.zeros(len(stamps), np.int64)
+        places[used], distinct = pd.factorize(stamps[used], sort=True)
+        return replace(self, columns=places[self.columns], stamps=distinct)
+
+    def combined(self, how: str) -> Readings:
+        """With one reading a cell."""
+        table = pd.DataFrame(dict(enumerate(self.values.values()))).groupby(self.cells).agg(how)
+        rows, columns = np.divmod(table.index.to_numpy(), len(self.stamps))
+        values = {name: table[i].to_numpy() for i, name in enumerate(self.values)}
+        return Readings(rows, columns, self.stamps, values)
+
+    def __getitem__(self, kept: Array) -> Readings:
+        values = {name: column[kept] for name, column in self.values.items()}
+        return Readings(self.rows[kept], self.columns[kept], self.stamps, values)
+
+
+def _repeats(readings: Readings, stations: int) -> int:
+    cells, size = readings.cells, stations * len(readings.stamps)
+    if size > 50 * len(cells):
+        return len(cells) - len(pd.unique(cells))
+    seen = np.zeros(size, bool)
+    seen[cells] = True
+    return len(cells) - int(np.count_nonzero(seen))
+
+
+def _merge_repeats(readings: Readings, ids: Array, duplicates: str) -> Readings:
+    if not (repeats := _repeats(readings, len(ids))):
+        return readings
+    if duplicates != "error":
+        return readings.combined(duplicates)
+    repeated = readings[pd.Index(readings.cells).duplicated(keep=False)]
+    low, high = repeated.combined("min"), repeated.combined("max")
+    for name in readings.values:
+        if (clashes := np.flatnonzero(low.values[name] < high.values[name])).size:
+            i = clashes[0]
+            stamp = low.stamps[low.columns[i]]
+            raise ValueError(
+                f"{name!r} has conflicting readings for the same station and time in "
+                f"{count(len(clashes), 'case')}: {str(ids[low.rows[i]])!r} at "
+                f"{pd.Timestamp(stamp) if low.stamps.dtype.kind == 'M' else stamp} has both "
+                f"{low.values[name][i]} and {high.values[name][i]}. Combine them with "
+                f"duplicates='mean' (or {some(DUPLICATES[2:])}), unless another column, such as "
+                "an hour or a depth, tells them apart."
+            )
+    warn(
+        f"Merged {count(repeats, 'repeated row')} with nothing in conflict, at "
+        f"{some(ids[np.unique(low.rows)])}."
+    )
+    return readings.combined("first")
+
+
+def _check_size(readings: Readings, stations: int) -> None:
+    times, filled = len(readings.stamps), len(readings.rows)
+    size = 8 * stations * times * len(readings.values)
+    what = f"{count(stations, 'station')} × {count(times, 'time')}"
+    remedy = "Round the times to a step that the stations share."
+    share = filled / (stations * times)
+    huge, lonely = size > _HUGE and share < _NEARLY_EMPTY, filled < 1.2 * times and stations > 3
+    if readings.stamps.dtype.kind in "MO":
+        step = "1D"
+        if (huge or lonely) and readings.stamps.dtype.kind == "M":
+            seconds, _ = timing.usual_step(readings.rows, readings.columns, readings.stamps)
+            step = timing.span(seconds)
+        remedy = f"Average the readings over shared periods with freq={step!r} or longer."
+    if huge:
+        raise ValueError(
+            f"The {count(filled, 'reading')} share no clock: {what} would take "
+            f"{size / 1e9:,.1f} GB and be {1 - share:.1%} empty. {remedy}"
+        )
+    check_memory(size, what, remedy)
+    if lonely:
+        warn(
+            f"Hardly any two stations share a time stamp: {what} is {1 - share:.0%} empty. {remedy}"
+        )
+
+
+def assemble(
+    stations: xr.Dataset,
+    readings: Readings,
+    attrs: dict[Hashable, dict[str, Any]],
+    *,
+    duplicates: str,
+    freq: Any,
+) -> xr.Dataset:
+    """The Dataset of the readings, with the coordinates of `stations`."""
+    check_choice("duplicates", duplicates, DUPLICATES)
+    ids = stations["station"].values
+    readings = readings.restamped(readings.stamps)
+    if freq is None:
+        stamps = timing.snapped(readings.rows, readings.columns, readings.stamps)
+        readings = readings if stamps is readings.stamps else readings.restamped(stamps)
+    readings = _merge_repeats(readings, ids, duplicates)
+    if freq is not None:
+        readings = readings.restamped(timing.periods(readings.stamps, freq)).combined("mean")
+    _check_size(readings, len(ids))
+    cells, variables = readings.cells, {}
+    for name, values in readings.values.items():
+        array = np.full((len(ids), len(readings.stamps)), np.nan, values.dtype)
+        array.ravel()[cells] = values
+        variables[name] = (("station", "time"), array, attrs.get(name))
+    return on_axes(variables, stations, readings.stamps)
+
+
+def on_axes(variables: dict[Hashable, Any], stations: xr.Dataset, stamps: Array) -> xr.Dataset:
+    """The variables with their coordinates, tagged as CF time series."""
+    if stamps.dtype.kind == "M":
+        # Nanoseconds are what NetCDF gives back, but they reach only from 1678 to 2261.
+        with contextlib.suppress(pd.errors.OutOfBoundsDatetime):
+            stamps = pd.DatetimeIndex(stamps).as_unit("ns").to_numpy()
+    ds = xr.Dataset(variables, stations.coords, {"featureType": "timeSeries"})
+    return ds.assign_coords(time=("time", stamps, {"standard_name": "time"}))

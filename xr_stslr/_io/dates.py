@@ -1,0 +1,220 @@
+"""Time stamps in UTC from dates as people write them. Each distinct cell is parsed once."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xr_stslr._data.clock import as_stamps
+from xr_stslr._io import cells, headings
+from xr_stslr._types import Array
+
+_FORMATS = (
+    *("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%y %m %d", "%Y %m", "%m %Y"),
+    *("%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y", "%d%b%Y", "%b %Y"),
+    *("%d %B %Y", "%B %d %Y", "%B %Y", "%Y%m%d"),
+)
+_PACKED = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_DATE = re.compile(
+    r"(\d{1,4}([-/.])\d\d?\2\d{1,4}|[12]\d{3}-[01]\d|\d\d?[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}"
+    r"|[A-Z][a-z]{2,8} \d\d?,? \d{4})([T ,_].*)?"
+)
+_BEFORE_CLOCK = re.compile(r"[T\s,_]+(?=\d\d?[:h]\d\d)")
+_CLOCK = re.compile(
+    r"(\d\d?)(?:[:h]([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?|h)?\s*(?:([ap])\.?m\.?)?"
+    r"\s*(?:z|utc|gmt)?\s*(?:([+-])(\d\d?):?(\d\d)?)?",
+    re.IGNORECASE,
+)
+_ZONED = re.compile(r"[T ]\d.*(?:[+-]\d\d(?::?\d\d)?|Z|UTC|GMT)$")
+_BREAKS = re.compile(r"[-/.,\s]+")
+_UNIT = "datetime64[us]"
+
+
+def looks_like_date(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return bool(_DATE.fullmatch(cell.strip()))
+    return isinstance(cell, datetime.date | np.datetime64 | pd.Period) or hasattr(cell, "calendar")
+
+
+def could_be_clock(cell: Any) -> bool:
+    return not (cell is None or looks_like_date(cell) or re.search(r"^\d{6}", cells.tidy(cell)))
+
+
+def _parse(texts: Any, pattern: str) -> Array:
+    parsed = pd.to_datetime(texts, format=pattern, errors="coerce", utc=True)
+    return parsed.tz_localize(None).to_numpy(_UNIT)
+
+
+def _refuse(name: Any, cell: Any, remedy: str = "") -> ValueError:
+    return ValueError(
+        f"Cannot read {cell!r} in column {name!r} as a time. "
+        + (remedy or "Correct it, or describe the dates, as in date_format='%d/%m/%Y %H:%M'.")
+    )
+
+
+def _seconds(text: str, name: Any) -> float:
+    """A time of day in seconds from midnight UTC. 24:00 is the end of the day."""
+    if not (match := _CLOCK.fullmatch(text)) or int(match[1]) > (12 if match[4] else 24):
+        raise _refuse(name, text, "Write times of day as 13:30, and zones as in 13:30+01:00.")
+    hour, minute, second, half, sign, zone_hour, zone_minute = match.groups("0")
+    hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half.lower() == "p")
+    zone = (60 * int(zone_hour) + int(zone_minute)) * (-1 if sign == "-" else 1)
+    return 60 * (60 * hours + int(minute) - zone) + float(second)
+
+
+def _duration(seconds: Any) -> Array:
+    return np.rint(np.asarray(seconds, float) * 1e6).astype("timedelta64[us]")
+
+
+def _days(texts: Array, name: Any, formats: Sequence[str]) -> Array:
+    """Dates in the one reading that fits them all."""
+    plain = np.array([_BREAKS.sub(" ", text) for text in texts], object)
+    readings = {pattern: _parse(plain, _BREAKS.sub(" ", pattern)) for pattern in formats}
+    whole = {pattern: days for pattern, days in readings.items() if not np.isnat(days).any()}
+    if not whole:
+        best = min(readings.values(), key=lambda days: np.isnat(days).sum())
+        raise _refuse(name, texts[np.isnat(best)][0])
+    (pattern, days), *others = whole.items()
+    for rival, other in others:
+        if (differ := np.flatnonzero(days != other)).size:
+            text, one, two = texts[differ[0]], days[differ[0]], other[differ[0]]
+            mark = _BREAKS.findall(text)[0]
+            raise ValueError(
+                f"The order of day and month in column {name!r} is unclear: {text!r} could be "
+                f"{one.astype('M8[D]')} or {two.astype('M8[D]')}. Say which with date_format="
+                f"{pattern.replace(' ', mark)!r} or date_format={rival.replace(' ', mark)!r}."
+            )
+    return days
+
+
+def _from_texts(texts: Array, name: Any, date_format: str | None) -> Array:
+    if date_format and re.fullmatch(r"(%[YymdjHMS])+", date_format):
+        # A number has lost its leading zero, without which 1022024 would be the 10th.
+        width = len(datetime.datetime(2000, 1, 1).strftime(date_format))
+        texts = np.array([text.zfill(width) for text in texts], object)
+    by_length = {len(text): text for text in texts}.values()
+    zoned = {bool(_ZONED.search(text)): text for text in by_length if ":" in text}
+    if len(zoned) == 2:
+        raise ValueError(
+            f"Column {name!r} has times with a zone ({zoned[True]!r}) and without "
+            f"({zoned[False]!r}). Give them all one."
+        )
+    if date_format or all(re.match(r"\d{4}", text) for text in by_length):
+        stamps = _parse(texts, date_format or "ISO8601")
+        if not np.isnat(stamps).any():
+            return stamps
+    parts = np.array([(*_BEFORE_CLOCK.split(text, maxsplit=1), "0")[:2] for text in texts], object)
+    (day, days), (clock, clocks) = pd.factorize(parts[:, 0]), pd.factorize(parts[:, 1])
+    formats = [re.split(r"[T\s,_]+%[HI]", date_format)[0]] if date_format else _FORMATS
+    return _days(days, name, formats)[day] + _duration([_seconds(c, name) for c in clocks])[clock]
+
+
+def _from_numbers(values: Array, name: Any, date_format: str | None) -> Array:
+    if date_format == "unix":
+        # Past 1e11 the count is of milliseconds: as seconds it would reach the year 5138.
+        return np.datetime64("1970") + _duration(values / (1e3 if values.max() > 1e11 else 1))
+    if date_format == "excel":
+        return np.datetime64("1899-12-30") + _duration(np.rint(values * 86400))
+    digits = np.array([cells.tidy(value) for value in values], object)
+    pattern, odd = _PACKED.get(len(digits[0])), 0
+    if headings.matching([name], [headings.CALENDAR["year"]]):
+        pattern = "%Y"
+    if pattern:
+        stamps = _parse(digits, pattern)
+        century = values // 10.0 ** (len(digits[0]) - 2)
+        if not (wrong := np.isnat(stamps) | (century < 17) | (century > 21)).any():
+            return stamps
+        odd = int(wrong.argmax())
+    if values.max() > 1e7 or re.search("dat|stamp", headings.key(name)):
+        raise _refuse(
+            name,
+            digits[odd],
+            "Give date_format='excel' for spreadsheet day numbers, 'unix' for seconds or "
+            "milliseconds from 1970, or a pattern such as '%d%m%Y'.",
+        )
+    return values
+
+
+def read_dates(column: pd.Series, date_format: str | None) -> tuple[Array, Array]:
+    """Each row's place among the column's stamps (-1 if blank), and the stamps."""
+    codes, distinct = pd.factorize(column)
+    if isinstance(distinct.dtype, pd.DatetimeTZDtype):
+        return codes, distinct.tz_convert(None).to_numpy()
+    found = np.asarray(distinct)
+    if found.dtype.kind in "mM" or all(
+        not isinstance(cell, str) and looks_like_date(cell) for cell in found
+    ):
+        return codes, as_stamps(found)
+    texts = np.array([c.strip() if isinstance(c, str) else cells.tidy(c) for c in found], object)
+    absent = {*cells.MISSING_WORDS}
+    known = np.array([len(text) > 8 or text.lower() not in absent for text in texts])
+    codes = np.append(np.where(known, known.cumsum() - 1, -1), -1)[codes]
+    if not (texts := texts[known]).size:
+        return codes, np.array([], _UNIT)
+    if date_format is not None and date_format not in ("unix", "excel") and "%" not in date_format:
+        raise ValueError(
+            f"date_format={date_format!r} is not known. Give a pattern such as '%d/%m/%Y', "
+            "'unix' or 'excel'."
+        )
+    if "%" not in (date_format or ""):
+        word = next((t for t in texts if not re.fullmatch(r"-?\d+\.?\d*(e[+-]?\d+)?", t)), None)
+        if word is None:
+            return codes, _from_numbers(texts.astype(float), column.name, date_format)
+        if date_format:
+            raise _refuse(column.name, word, f"date_format={date_format!r} needs numbers.")
+    return codes, _from_texts(texts, column.name, date_format)
+
+
+def _read_clock(column: pd.Series) -> tuple[Array, Array]:
+    codes, distinct = pd.factorize(column)
+    if all(isinstance(cell, datetime.timedelta) for cell in distinct):
+        return codes, pd.to_timedelta(distinct).to_numpy()
+    texts = [cells.tidy(cell) for cell in distinct]
+    if all(text.isdigit() for text in texts) and max(map(len, texts), default=0) > 2:
+        texts = [f"{int(text) // 100}:{int(text) % 100:02}" for text in texts]
+    return codes, _duration([_seconds(text, column.name) for text in texts])
+
+
+def _read_calendar(frame: pd.DataFrame) -> tuple[Array, Array]:
+    """Dates from the columns year, month and perhaps day."""
+    codes = frame.groupby(list(frame.columns), sort=False, observed=True).ngroup()
+    first = codes.dropna().drop_duplicates().index
+    texts = ["-".join(map(cells.tidy, row)) for row in frame.loc[first].to_numpy(object)]
+    formats = [" ".join(["%Y", month, "%d"][: frame.shape[1]]) for month in ("%m", "%b", "%B")]
+    days = _days(np.array(texts, object), list(frame.columns), formats)
+    return codes.fillna(-1).to_numpy(int), days
+
+
+def read_times(frame: pd.DataFrame, date_format: str | None) -> tuple[Array, Array]:
+    """As `read_dates`, from a date or its year, month and day, then a clock, minute and second."""
+    first = frame.iloc[:, 0]
+    yearly = frame.shape[1] > 1 and re.fullmatch(r"\d{4}", cells.tidy(first_cell(first)))
+    used = 3 if yearly and not date_format else 1
+    codes, stamps = (
+        _read_calendar(frame.iloc[:, :3]) if used > 1 else read_dates(first, date_format)
+    )
+    for name, unit in zip(frame.columns[used:], (None, 60, 1), strict=False):
+        if stamps.dtype.kind != "M":
+            raise _refuse(first.name, first_cell(first), f"It must be a date to go with {name!r}.")
+        if unit is None:
+            more, offsets = _read_clock(frame[name])
+        else:
+            more, amounts = pd.factorize(frame[name])
+            offsets = _duration(unit * np.asarray(amounts, float))
+        known = (codes >= 0) & (more >= 0)
+        codes = np.where(known, codes, -1)
+        codes[known], stamps = pd.factorize(stamps[codes[known]] + offsets[more[known]])
+    return codes, stamps
+
+
+def first_cell(column: pd.Series) -> Any:
+    """The first cell that is not blank, or None."""
+    for part in (column.iloc[:100], column):
+        if (filled := part.dropna()).size:
+            return filled.iloc[0]
+    return None

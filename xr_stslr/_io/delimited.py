@@ -1,0 +1,195 @@
+"""Delimited text as a DataFrame: find the separator, the header and the decimal mark."""
+
+from __future__ import annotations
+
+import csv
+import dataclasses
+import re
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import IO, Any
+
+import pandas as pd
+
+from xr_stslr._io import cells, dates, files, headings
+from xr_stslr._io.cells import Spelling
+from xr_stslr._messages import check_choice, some
+
+_SEPARATORS = ("\t", ";", "|", ",", " ")  # a tie goes to the one that is rarer inside cells
+_Row = list[str]
+
+
+@dataclass(frozen=True)
+class _Layout:
+    separator: str
+    names: list[str]
+    width: int  # of the longest row seen
+    skip: int  # lines above the data
+    decimal: str
+
+
+def _head(text: IO[str]) -> list[str]:
+    lines: list[str] = []
+    size = 0
+    while (len(lines) < 20 or (len(lines) < 400 and size < 100_000)) and (line := text.readline()):
+        lines.append(line.lstrip("\ufeff").replace("\0", ""))
+        size += len(line)
+    return lines
+
+
+def _split(lines: list[str], separator: str) -> dict[int, _Row]:
+    """The rows that hold anything, by the number of the line on which they end."""
+    trimmed = [line.strip() + "\n" for line in lines] if separator == " " else lines
+    reader = csv.reader(trimmed, delimiter=separator, skipinitialspace=True)
+    try:
+        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+    except csv.Error:
+        return {}
+    return {line: row for line, row in rows if any(row)}
+
+
+def _evenness(rows: dict[int, _Row]) -> float:
+    """The share of the later rows that have the usual number of cells, if that is over one."""
+    later = list(rows.values())[len(rows) // 2 :]
+    widths = Counter(len(row) for row in later if len(row) > 1)
+    return max(widths.values()) / len(later) if widths else 0.0
+
+
+def _is_wordy(row: _Row) -> bool:
+    return not any(cells.is_number(cell) or dates.looks_like_date(cell) for cell in row)
+
+
+def _find_header(rows: list[_Row]) -> tuple[int, int]:
+    """The row of column names, and the last row above the data.
+
+    Titles fill too few cells to be either. Group names and units are told from the column names
+    by their repeats.
+    """
+    later = rows[len(rows) // 2 :]
+    filled = Counter(i for row in later for i, cell in enumerate(row) if cell)
+    used = {i for i, n in filled.items() if i and n > len(later) / 2}
+
+    def spans(row: _Row) -> bool:
+        named = {i for i, cell in enumerate(row) if cell}
+        return len(named) >= max(2, len(filled) / 2) and len(named & used) >= 0.7 * len(used)
+
+    first = last = next((i for i, row in enumerate(rows) if spans(row)), 0)
+    while last + 1 < len(rows) and _is_wordy(rows[last + 1]):
+        last += 1
+    if last + 1 == len(rows):
+        return first, first
+    best = max(
+        range(first, last + 1),
+        key=lambda i: (spans(rows[i]), not rows[i][0].startswith("#"), len({*rows[i]} - {""})),
+    )
+    return best, last
+
+
+def _sniff(lines: list[str], name: str) -> _Layout:
+    splits = {separator: _split(lines, separator) for separator in _SEPARATORS}
+    even = {separator: _evenness(rows) for separator, rows in splits.items()}
+    # Blanks also part dates from hours, so they separate only where nothing else does.
+    even[" "] = min(even[" "], 0.3)
+    separator = next(s for s in _SEPARATORS if even[s] >= 0.6 * max(even.values()))
+    numbers, rows = list(splits[separator]), list(splits[separator].values())
+    if len(rows) < 2 or not even[separator]:
+        found = f"it starts with {lines[0].strip()[:60]!r}" if rows else "it is empty"
+        raise ValueError(f"{name} has no rows of data below a header: {found}. Check the export.")
+    header, last = _find_header(rows)
+    below = zip(rows[header], rows[last + 1], strict=False)
+    if any(all(map(dates.looks_like_date, pair)) for pair in below):
+        raise ValueError(
+            f"{name} has no header: its first row is {some(rows[header], 8)}. Add a row of column "
+            "names, or use from_table(pandas.read_csv(path, names=[...]))."
+        )
+    names = [cells.tidy(cell) for cell in [rows[header][0].lstrip("# "), *rows[header][1:]]]
+    if last > header:
+        units = zip(names, rows[header + 1] + [""] * len(names), strict=False)
+        names = [headings.with_units(heading, unit) for heading, unit in units]
+    data = rows[last + 1 :]
+    proofs = cells.decimal_marks({cell for row in data for cell in row if "," in cell})
+    width = max(map(len, [names, *data]))
+    return _Layout(separator, names, width, numbers[last], "," if "," in proofs else ".")
+
+
+def _parse(
+    text: IO[str], name: str, spelling: Spelling, wanted: Callable[[str], Any] | None, verbatim: Any
+) -> tuple[pd.DataFrame, Spelling]:
+    layout = _sniff(_head(text), name)
+    names = dict(enumerate(layout.names))
+    spelling = dataclasses.replace(spelling, usual=spelling.decimal or layout.decimal)
+    text.seek(0)
+    for _ in range(layout.skip):
+        text.readline()
+    types = {
+        i: wanted(heading) if wanted else object if headings.is_text(heading, verbatim) else None
+        for i, heading in names.items()
+    }
+    gaps = {case(word) for word in spelling.words for case in (str.lower, str.upper, str.title)}
+    gaps = {word for word in gaps if not cells.is_number(word)} | {"NaN"}
+    columns = range(layout.width)
+    # NA may be an id. Markers for each column are slow in a wide table, which has no such column.
+    each = {i: gaps if types.get(i) in (None, float) else {""} for i in columns}
+    kept = [i for i in names if types[i] is not None] if wanted else None
+    try:
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            frame = pd.read_csv(
+                text,
+                sep=r"\s+" if layout.separator == " " else layout.separator,
+                header=None,
+                names=None if wanted else columns,
+                usecols=kept,
+                dtype={i: kind for i, kind in types.items() if kind not in (None, float)},
+                na_values=each if any(map(headings.is_label, layout.names)) or verbatim else gaps,
+                keep_default_na=False,
+                skipinitialspace=True,
+                decimal=spelling.usual,
+            )
+    except pd.errors.ParserError as error:
+        cause = str(error).rpartition("error: ")[2].strip()
+        cause = re.sub(r"(?<=line )\d+", lambda n: str(int(n[0]) + layout.skip), cause)
+        raise ValueError(
+            f"{name} is not one table with the separator {layout.separator!r}: {cause}. "
+            "Put quotes around cells that hold the separator, and close every quote."
+        ) from None
+    unnamed = [i for i in frame.columns if not names.get(i)]
+    frame = frame.drop(columns=[i for i in unnamed if frame[i].isna().all()])
+    if extra := [i for i in frame.columns if i not in names]:
+        row = frame[frame[extra[0]].notna()].iloc[0].dropna()
+        raise ValueError(
+            f"{name} has rows with more cells than its header ({some(names.values(), 8)}), such "
+            f"as {some(row, 8)}. Name every column, and put quotes around cells that hold "
+            f"{layout.separator!r}."
+        )
+    frame.columns = [names[i] or f"Unnamed: {i}" for i in frame.columns]
+    return frame, spelling
+
+
+def read_frame(
+    file: files.File,
+    spelling: Spelling,
+    encoding: str | None = None,
+    *,
+    wanted: Callable[[str], Any] | None = None,
+    verbatim: Any = None,
+) -> tuple[pd.DataFrame, Spelling]:
+    """The file's table, and the spelling with the decimal mark that the file shows.
+
+    Ids, dates and the column `verbatim` stay text. `wanted` instead gives the type of each column
+    by its name, or None to leave it unread.
+    """
+    if spelling.decimal is not None:
+        check_choice("decimal", spelling.decimal, (".", ","))
+    name = files.name_of(file)
+    return files.read_text(file, encoding, lambda t: _parse(t, name, spelling, wanted, verbatim))
+
+
+def each_file(path: Any) -> list[files.File]:
+    """One file or several, as a list."""
+    several = hasattr(path, "__iter__") and not isinstance(path, str | bytes | pd.DataFrame)
+    found = list(path) if several and not hasattr(path, "read") else [path]
+    if not found:
+        raise ValueError("The list of files is empty. Check the pattern that made it.")
+    return found

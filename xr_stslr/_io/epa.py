@@ -1,0 +1,310 @@
+"""The US EPA's AirData files and Download Daily Data exports.
+
+The meaning of the columns follows https://aqs.epa.gov/aqsweb/airdata/FileFormats.html.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xr_stslr._data.space import LONLAT, Sites, Space
+from xr_stslr._io import cells, cube, dates, delimited, files, headings, places
+from xr_stslr._messages import check_choice, count, some, warn
+from xr_stslr._types import Array
+
+# Each field with the keys of its headings. Of two in one file, the earlier is used.
+_FIELDS = {
+    "site": ("siteid|aqssiteid",),
+    "state": ("statecode",),
+    "county": ("countycode",),
+    "number": ("sitenum|sitenumber",),
+    "monitor": ("poc",),
+    "code": ("(?:aqs)?parametercode",),
+    "parameter": ("parametername|aqsparameterdesc(?:ription)?",),
+    "units": headings.UNITS,
+    "duration": ("sampleduration",),
+    "standard": ("pollutantstandard",),
+    "event": ("eventtype",),
+    "source": ("source",),
+    "date": ("dategmt", "datelocal|date"),
+    "clock": ("timegmt",),
+    "datum": ("datum",),
+    "name": ("(?:local)?sitename",),
+    "lon": ("(?:site)?longitude",),
+    "lat": ("(?:site)?latitude",),
+}
+_VALUE = ("arithmeticmean|samplemeasurement|meanincludingalldata|daily.*concentration",)
+_UNITS = {
+    "Parts per million": "ppm",
+    "Parts per billion": "ppb",
+    "Micrograms/cubic meter (LC)": "ug/m3",
+    "ug/m3 LC": "ug/m3",
+}
+# A day's mean is best taken from these, in this order, and then from running averages.
+_DURATIONS = ("24 HOUR", "24-HR BLK AVG", "1 HOUR")
+
+
+def _read_file(file: files.File, values: str | None) -> pd.DataFrame:
+    """One file under the names of `_FIELDS`, with the readings as ``value``."""
+    seen: list[str] = []
+    role = _VALUE if values is None else (re.escape(headings.key(values)),)
+
+    def wanted(heading: str) -> Any:
+        seen.append(heading)
+        if headings.matching([heading], (*role, *_FIELDS["lon"], *_FIELDS["lat"])):
+            return float
+        return (
+            "category" if any(headings.matching([heading], r) for r in _FIELDS.values()) else None
+        )
+
+    raw, spelling = delimited.read_frame(file, cells.Spelling(), wanted=wanted)
+    found = {field: headings.matching(raw, r) for field, r in (_FIELDS | {"value": role}).items()}
+    found = {field: names for field, names in found.items() if names}
+    needed = ["date", "lon", "lat", "units", "code", "monitor"]
+    needed += ["site"] if "site" in found else ["state", "county", "number"]
+    lacking = [field for field in needed if field not in found]
+    if not lacking and values is not None:
+        headings.named(list(dict.fromkeys(seen)), values, "values")
+    if lacking or "value" not in found:
+        raise ValueError(
+            f"{files.name_of(file)} is not a daily or hourly file of the EPA: among "
+            f"{some(seen, 8)} there is no column for {some(lacking or ['value'])}. "
+            "Read other tables with xr_stslr.read_csv(path)."
+        )
+    frame = pd.DataFrame({field: raw[names[0]] for field, names in found.items()})
+    if not (known := frame["date"].notna() & frame["code"].notna()).all():
+        frame = frame[known]
+    for field in ("lon", "lat", "value"):
+        frame[field] = cells.numbers(frame[field].rename(found[field][0]), spelling, required=True)
+    frame.attrs = {"heading": found["value"][0], "export": "site" in found}
+    return frame
+
+
+def _mapped(column: pd.Series, change: Callable[[str], Any]) -> pd.Series:
+    """A function of each cell's text, worked out once for each distinct text."""
+    codes, texts = cells.labels(column)
+    places, results = pd.factorize(np.array([*map(change, texts.tolist()), change("")], object))
+    return pd.Series(pd.Categorical.from_codes(places[codes], results), index=column.index)
+
+
+def _site_ids(frame: pd.DataFrame) -> pd.Series:
+    """Ids as the EPA writes them, state-county-site, with lost leading zeros put back."""
+
+    def written(text: str) -> str:
+        parts = text.split("-") if "-" in text else [text[:-7], text[-7:-4], text[-4:]]
+        return "-".join(part.zfill(width) for part, width in zip(parts, (2, 3, 4), strict=False))
+
+    if "site" in frame:
+        return _mapped(frame["site"], written)
+    parts = frame[["state", "county", "number"]]
+    codes = parts.groupby(list(parts), sort=False, observed=True, dropna=False).ngroup()
+    first = parts.loc[codes.drop_duplicates().sort_values().index].to_numpy()
+    ids = np.array(["-".join(map(cells.tidy, row)) for row in first], object)
+    return _mapped(pd.Series(pd.Categorical.from_codes(codes, ids), frame.index), written)
+
+
+def _standardised(frame: pd.DataFrame, date_format: str | None) -> pd.DataFrame:
+    """A file's rows in the form that all the layouts share."""
+    first = cells.tidy(dates.first_cell(frame["date"]))
+    if date_format is None and frame.attrs["export"] and re.fullmatch(r"\d\d/\d\d/\d{4}", first):
+        date_format = "%m/%d/%Y"
+    codes, stamps = dates.read_times(frame.filter(["date", "clock"]), date_format)
+    blank = pd.Series(pd.Categorical.from_codes(np.zeros(len(frame), int), [""]), frame.index)
+    texts = ("parameter", "duration", "standard", "event", "source", "datum", "name")
+    shared = {field: _mapped(frame.get(field, blank), str) for field in texts}
+    shared |= {
+        f: _mapped(frame[f], lambda text: text.removesuffix(".0")) for f in ("code", "monitor")
+    }
+    shared |= {"units": _mapped(frame["units"], lambda text: _UNITS.get(text, text))}
+    shared |= {
+        "site": _site_ids(frame),
+        "heading": _mapped(blank, lambda _: frame.attrs["heading"]),
+    }
+    table = frame[["lon", "lat", "value"]].assign(time=stamps[codes], **shared)
+    return table[codes >= 0]
+
+
+def _select(
+    frame: pd.DataFrame, option: str, choice: Any, fields: tuple[str, ...], *, mixable: bool = False
+) -> pd.DataFrame:
+    """The rows of the user's choice, which may be spelled as in any of the `fields`."""
+
+    def kinds(rows: pd.DataFrame) -> list[str]:
+        distinct = rows[list(fields)].drop_duplicates(fields[0]).to_numpy()
+        return [f"{first!r}" + "".join(f" ({r})" for r in rest if r) for first, *rest in distinct]
+
+    if choice is not None:
+        word = _UNITS.get(choice, cells.tidy(choice)).casefold()
+        hits = [_mapped(frame[f], lambda t: t.casefold() == word).astype(bool) for f in fields]
+        if not (kept := np.any(hits, axis=0)).any():
+            raise ValueError(
+                f"{option}={choice!r} is not in the file: it has {', '.join(kinds(frame))}."
+            )
+        frame = frame[kept]
+    if not mixable and frame[fields[0]].nunique() > 1:
+        raise ValueError(
+            f"The rows differ in {option}, and cannot be combined: {', '.join(kinds(frame)[:20])}. "
+            f"Choose one with {option}={frame[fields[0]].iloc[0]!r}."
+        )
+    return frame
+
+
+def _one_row_a_monitor(frame: pd.DataFrame) -> pd.DataFrame:
+    """Of the summaries of one monitor and time, the one that says best what was in the air."""
+    keys = ["site", "monitor", "time"]
+    if not (repeated := frame.duplicated(keys, keep=False)).any():
+        return frame
+    preferences: dict[str, Callable[[str], Any]] = {
+        "event": lambda text: "excluded" in text.lower(),
+        "source": lambda text: text.upper() != "AQS",
+        "duration": lambda text: (*_DURATIONS, text.upper()).index(text.upper()),
+        "standard": lambda text: -int((re.findall(r"\d{4}$", text) or [0])[0]),
+    }
+    rows = frame[repeated]
+    rank = np.zeros(len(rows))
+    for field, preference in preferences.items():
+        rank = rank * 10_000 + _mapped(rows[field], preference).to_numpy(float)
+    best = (
+        pd.Series(rank, rows.index).groupby([rows[k] for k in keys], observed=True).transform("min")
+    )
+    worse = (rank > best) | rows.assign(rank=rank).duplicated([*keys, "rank", "value"])
+    if worse.any():
+        warn(
+            f"Set aside {count(worse.sum(), 'row')} that repeat a monitor's reading under another "
+            f"duration, standard or event type, at {some(rows['site'][worse].unique(), 3)}. Those "
+            "kept include exceptional events, and use the whole day and the latest standard."
+        )
+    return frame.drop(rows.index[worse])
+
+
+def _positions(frame: pd.DataFrame) -> places.Positions:
+    """Positions on WGS 84. NAD83 lies within a few metres of it, and is taken as it is."""
+    x, y = (frame[side].to_numpy(float, copy=True) for side in ("lon", "lat"))
+    x[(x == 0) & (y == 0)] = np.nan
+    datum = _mapped(frame["datum"], lambda text: headings.key(text).upper())
+    if (old := (datum == "NAD27").to_numpy() & np.isfinite(x + y)).any():
+        codes, points = pd.factorize(x[old] + 1j * y[old])
+        moved = Sites(points.real, points.imag, Space.of_crs("EPSG:4267")).to(LONLAT)
+        x[old], y[old] = moved.x[codes], moved.y[codes]
+    if (unknown := ~datum.isin(["", "WGS84", "NAD83", "NAD27"]) & np.isfinite(x + y)).any():
+        sites = frame["site"][unknown].unique()
+        warn(
+            f"Took the datum {some(datum[unknown].unique())} as WGS 84 at "
+            f"{count(len(sites), 'site')}: {some(sites)}. Their positions may be a few hundred "
+            "metres off."
+        )
+    return places.Positions(x, y, LONLAT, ["Longitude", "Latitude"])
+
+
+def _variable(frame: pd.DataFrame, concentration: bool) -> tuple[str, dict[str, str]]:
+    parameter, heading, code, units = frame[["parameter", "heading", "code", "units"]].iloc[0]
+    name = re.sub(r"\W+", "_", re.split(r" - | \(", parameter)[0].lower()).strip("_")
+    attrs = {"long_name": f"{parameter or code}, {heading}", "parameter_code": code}
+    return name or "value", attrs | ({"units": units} if concentration else {})
+
+
+def _join(parts: list[pd.DataFrame]) -> pd.DataFrame:
+    for field in parts[0].select_dtypes("category"):
+        kinds = pd.Index(sorted({kind for part in parts for kind in part[field].cat.categories}))
+        parts = [part.assign(**{field: part[field].cat.set_categories(kinds)}) for part in parts]
+    frame = pd.concat(parts, ignore_index=True)
+    if frame["heading"].map(headings.key).nunique() > 1:
+        raise ValueError(
+            f"The files hold different statistics: {some(frame['heading'].unique())}. "
+            "Read each kind with a call of its own."
+        )
+    return frame
+
+
+def read_epa(
+    path: files.File | Iterable[files.File],
+    *,
+    parameter: str | int | None = None,
+    units: str | None = None,
+    duration: str | None = None,
+    values: str | None = None,
+    duplicates: str = "mean",
+    freq: str | None = None,
+    date_format: str | None = None,
+) -> xr.Dataset:
+    """Read air quality files of the US EPA as a (station, time) Dataset.
+
+    It reads the daily and hourly files of AirData, zipped or not, and the export of Download
+    Daily Data. A station is a site. Where a monitor's day is summarised several times, one row is
+    kept: with exceptional events included, from AQS before AirNow, from 24-hour before 1-hour
+    before running averages, and under the latest standard.
+
+    Parameters
+    ----------
+    path : path, open file or list of them
+        The file, or several, such as one a year.
+    parameter : str or int, optional
+        The parameter's code or name, such as ``88101``. Needed if the file has several.
+    units : str, optional
+        The units whose rows to read. Needed if the file has several; nothing is converted.
+    duration : str, optional
+        The sample duration whose rows to read, such as ``"24 HOUR"``. Needed if the file has
+        several and `values` is not the mean.
+    values : str, optional
+        The column to read, such as ``"1st Max Value"`` or ``"AQI"``. By default the daily mean,
+        the hourly measurement or the export's concentration.
+    duplicates : {"mean", "median", "min", "max", "first", "last", "error"}
+        How to combine the monitors of a site. ``"first"`` is the one with the lowest POC.
+    freq : str, optional
+        Average the readings over periods such as ``"1D"`` or ``"MS"``.
+    date_format : str, optional
+        How the dates are written, as in `from_table`, if a spreadsheet has rewritten them.
+
+    Returns
+    -------
+    xarray.Dataset
+        One variable, named after the parameter (``ozone``, ``pm2_5``). Ids are like
+        ``"01-089-0014"`` and positions are on WGS 84. Hourly times are in UTC; daily ones are the
+        local date.
+
+    See Also
+    --------
+    read_csv
+    """
+    check_choice("duplicates", duplicates, cube.DUPLICATES)
+    parts = [_read_file(file, values) for file in delimited.each_file(path)]
+    frame = _join([_standardised(part, date_format) for part in parts])
+    del parts
+    heading = headings.key(frame["heading"].iloc[0]) if len(frame) else ""
+    frame = _select(frame, "parameter", parameter, ("code", "parameter"))
+    frame = _select(frame, "units", units, ("units",))
+    if not frame["value"].notna().any():
+        raise ValueError("The file holds no readings in the rows and the column chosen.")
+    if not (filled := frame["value"].notna()).all():
+        if empty := sorted({*frame["site"].unique()} - {*frame["site"][filled].unique()}):
+            warn(f"Left out {count(len(empty), 'site')} without any value: {some(empty)}.")
+        frame = frame[filled]
+    # Every duration averages to the day's mean, but each has its own maximum.
+    frame = _select(frame, "duration", duration, ("duration",), mixable=heading == "arithmeticmean")
+    frame = _one_row_a_monitor(frame)
+
+    rows, ids = cells.labels(frame["site"])
+    names = places.attribute(frame["name"], None, rows, len(ids))
+    named = {"name": names} if names is not None and (names != "").any() else {}
+    stations = places.describe(ids, rows, _positions(frame), named)
+    name, attrs = _variable(frame, not re.search("aqi|count|percent|hour$", heading))
+    columns, stamps = pd.factorize(frame["time"].to_numpy())
+    readings = cube.Readings(rows, columns, stamps, {name: frame["value"].to_numpy()})
+    shared: Array = pd.Index(readings.cells).duplicated()
+    if shared.any() and duplicates != "error":
+        sites = ids[np.unique(rows[shared])]
+        warn(
+            f"Took the {duplicates} of several monitors at {count(len(sites), 'site')}: "
+            f"{some(sites)}. Choose another rule with duplicates=."
+        )
+        poc = _mapped(frame["monitor"], lambda text: int(text) if text.isdigit() else 0)
+        readings = readings[np.argsort(poc.to_numpy(int), kind="stable")]
+    ds = cube.assemble(stations, readings, {name: attrs}, duplicates=duplicates, freq=freq)
+    places.note_unplaced(stations)
+    return ds

@@ -1,0 +1,127 @@
+"""Make a DataFrame plain, and find its time columns."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xr_stslr._io import cells, dates, headings
+from xr_stslr._messages import some, warn
+from xr_stslr._types import Array
+
+_FOOTER = re.compile(r"(grand )?totals?:?|`+", re.IGNORECASE)
+
+
+def plain(frame: Any) -> pd.DataFrame:
+    """The table with its index as columns, and without saved row numbers or totals."""
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame("value" if frame.name is None else frame.name)
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(
+            f"Expected a DataFrame or GeoDataFrame; got a {type(frame).__name__}. A file goes to "
+            "xr_stslr.read_csv(path), and a Dataset to xr_stslr.from_cf(ds)."
+        )
+    if frame.empty:
+        raise ValueError("The table is empty. Check the file or the selection that made it.")
+    if frame.columns.nlevels > 1:
+        raise ValueError(
+            "The table has several levels of column names. Select one, as in frame['value'], or "
+            "make it long with frame.stack()."
+        )
+    index = frame.index
+    frame = frame.copy(deep=False)
+    frame.index = pd.RangeIndex(len(frame))
+    for level, name in reversed(list(enumerate(index.names))):
+        labels = index.get_level_values(level)
+        if name not in frame.columns and (name is not None or labels.dtype.kind not in "iu"):
+            frame.insert(0, f"Unnamed: index {level}" if name is None else name, labels)
+    if len(repeated := frame.columns[frame.columns.duplicated()]):
+        raise ValueError(
+            f"Several columns have the same name: {some(repeated)}. Rename or remove the repeats."
+        )
+    if len(frame) > 1 and _FOOTER.fullmatch(last := cells.tidy(frame.iloc[-1, 0])):
+        warn(f"Left out the last row, which starts with {last!r}.")
+        frame = frame.iloc[:-1]
+    for name in frame.columns[:2]:
+        if is_unnamed(name) and frame[name].dtype.kind in "iu" and frame[name].is_unique:
+            counts = frame[name].is_monotonic_increasing and frame[name].iloc[0] <= 1
+            # Row numbers of a selection have gaps; they are told from ids by a column of ids.
+            if counts or headings.matching(frame, headings.STATION_ID):
+                return frame.drop(columns=name)
+    return frame
+
+
+def is_unnamed(heading: Any) -> bool:
+    return str(heading).startswith("Unnamed: ")
+
+
+def wordy(frame: pd.DataFrame) -> list[Any]:
+    """The columns that are not stored as numbers."""
+    return [name for name, dtype in frame.dtypes.items() if dtype.kind not in "fiub"]
+
+
+def _calendar_columns(frame: pd.DataFrame) -> dict[str, Any]:
+    """The columns named year, month, day and so on."""
+    found = {part: headings.matching(frame, [name]) for part, name in headings.CALENDAR.items()}
+    return {part: names[0] for part, names in found.items() if names}
+
+
+def _find_time(frame: pd.DataFrame) -> list[Any]:
+    """The date column and a clock that may go with it, or the columns from year onwards."""
+    clocks = [
+        name
+        for name in headings.matching(frame, headings.CLOCK)
+        if dates.could_be_clock(dates.first_cell(frame[name]))
+    ]
+    calendar = _calendar_columns(frame)
+    clocks = [*clocks[:1], *(calendar[p] for p in ("minute", "second") if clocks and p in calendar)]
+    others = [name for name in frame if name not in clocks]
+    date = headings.find(others, headings.TIME, "time")
+    if date is None:
+        words = [name for name in wordy(frame) if name not in clocks]
+        dated = [name for name in words if dates.looks_like_date(dates.first_cell(frame[name]))]
+        date = headings.find(dated, [".*"], "time")
+    if date is not None:
+        return [date, *clocks]
+    if "year" in calendar and ("month" in calendar or "day" not in calendar):
+        days = [calendar[part] for part in ("year", "month", "day") if part in calendar]
+        hours = [calendar[part] for part in ("hour", "minute", "second") if part in calendar]
+        return days + hours if len(days) == 3 and "hour" in calendar else days
+    if len(calendar) > 1:
+        return []
+    return headings.matching(frame, headings.COUNTED_TIME)[:1]
+
+
+def date_headings(frame: pd.DataFrame) -> dict[Any, Any]:
+    """The columns that are named by a date or a year, with it, in a table with no time column."""
+    found = {name: name for name in frame if dates.looks_like_date(name)} or {
+        name: f"{name}-01-01" for name in frame if re.fullmatch(r"(1[789]|20)\d\d", str(name))
+    }
+    # Ids can look like either.
+    return found if len(found) > 1 and not _find_time(frame) else {}
+
+
+def read_time(frame: pd.DataFrame, time: Any, date_format: str | None) -> tuple[Array, Array, list]:
+    """Each row's place among the stamps (-1 if blank), the stamps, and the columns they use."""
+    if time is not None:
+        names = [headings.named(frame, name, "time") for name in listed(time)]
+        return *dates.read_times(frame[names], date_format), names
+    if not (names := _find_time(frame)):
+        raise ValueError(
+            f"Found no time column among {some(frame, 12)}. Name it with time=..., or several "
+            "with time=['date', 'hour'] or time=['year', 'month', 'day']."
+        )
+    if len(names) > 1 and names[0] != _calendar_columns(frame).get("year"):
+        codes, stamps = dates.read_times(frame[names[:1]], date_format)
+        # An hour beside stamps that have one already only repeats it.
+        if stamps.dtype.kind == "M" and (stamps != stamps.astype("M8[D]")).any():
+            return codes, stamps, names
+    return *dates.read_times(frame[names], date_format), names
+
+
+def listed(names: Any) -> list[Any]:
+    """One column name or several, as a list."""
+    return list(names) if isinstance(names, list | tuple | pd.Index | np.ndarray) else [names]

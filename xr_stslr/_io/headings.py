@@ -1,0 +1,140 @@
+"""What the name of a column says about it."""
+
+from __future__ import annotations
+
+import functools
+import re
+import unicodedata
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
+
+from xr_stslr._data import axes
+from xr_stslr._messages import some
+
+_PLACE = "(?:station|stn|sta|stat|site|sensor|monitor|location|gauge|gage|well|buoy|instrument)s?"
+_CODE = "(?:id|code|no|nr|num|numer|number|identifier|eoicode)"
+
+# Each role lists patterns for a column's `key`, the surest first.
+STATION_ID = (
+    f"{_PLACE}{_CODE}|{_CODE}{_PLACE}",
+    f"{_PLACE}|estacion|estacao|stazione",
+    "id",
+    f".+{_PLACE}{_CODE}|(?:wmo|icao|wban)(?:{_CODE})?|code",
+)
+STATION = (*STATION_ID, f"{_PLACE}name|name")
+TIME = (
+    "(?:datetime|timestamp|time)(?:utc|gmt)",
+    *(name for name in axes.TIME_NAMES if name not in ("t", "day", "year")),
+    "(?:date|datetime|timestamp|time)(?:utc|gmt|local)|datum|fecha|messdatum|(?:obs|sample)date",
+    "yyyymmdd(?:hh)?(?:mm)?",
+)
+COUNTED_TIME = ("time", "day|days|step", "t")
+CLOCK = ("(?:time|hour|hh|hhmm)(?:utc|gmt|local)?|heure|hora|ora|stunde|uhrzeit|zeit",)
+CALENDAR = {
+    "year": "year|yr|yyyy|jahr|annee",
+    "month": "month|mo|mon|monat|mois",
+    "day": "day|dy|tag|jour",
+    "hour": f"hr|{CLOCK[0]}",
+    "minute": "minute",
+    "second": "second",
+}
+QUANTITY = ("(?:parameter|variable|element|pollutant|species)(?:name|code)?",)
+UNITS = ("units?|unitsofmeasure",)
+HEIGHT = (f"(?:{_PLACE})?(?:altitude|alt|elevation|elev)m?",)
+
+
+def _position(names: Sequence[str], tails: str) -> tuple[str, str]:
+    words = "|".join(names)
+    return words, f"(?:{_PLACE}|decimal|gps|geo|coord|point|utm)?(?:{words})(?:{tails})?"
+
+
+_DEGREES, _METRES = "dd|deg|degrees|wgs84|[en]", "m|km|utm|coord"
+LON, LAT = _position(axes.LON_NAMES, _DEGREES), _position(axes.LAT_NAMES, _DEGREES)
+X, Y = _position(axes.X_NAMES, _METRES), _position(axes.Y_NAMES, _METRES)
+
+_WITH_UNITS = re.compile(r"(.*?\S)\s*(?:\((.+)\)|\[(.+)\])")
+_RESERVED = ("station", "time", "lon", "lat", "x", "y", "spatial_ref")
+
+
+def split_units(heading: Any) -> tuple[str, str | None]:
+    """``"PM10 (µg/m3)"`` is the name "PM10" with the units "µg/m3"."""
+    match = _WITH_UNITS.fullmatch(text := str(heading).strip())
+    return (match[1], (match[2] or match[3]).strip()) if match else (text, None)
+
+
+def with_units(heading: str, units: str) -> str:
+    units = units[1:-1] if units[:1] + units[-1:] in ("()", "[]") else units
+    return f"{heading} [{units}]" if heading and units else heading
+
+
+def key(heading: Any) -> str:
+    """A heading without its units, letter case, accents and punctuation."""
+    return _key(str(heading))
+
+
+@functools.lru_cache(maxsize=2**16)  # a wide table has thousands, and each role asks for all
+def _key(heading: str) -> str:
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", split_units(heading)[0]).casefold())
+
+
+def matching(columns: Iterable[Any], role: Iterable[str]) -> list[Any]:
+    """The columns that fit the role's surest pattern that any fits."""
+    keys = {column: key(column) for column in columns}
+    for pattern in map(re.compile, role):
+        if found := [column for column, text in keys.items() if pattern.fullmatch(text)]:
+            return found
+    return []
+
+
+def is_label(heading: Any) -> bool:
+    """Whether a column's digits would be a code, not an amount."""
+    return bool(matching([heading], STATION) or re.search(r"(?i)[\W_](id|code)$", str(heading)))
+
+
+def is_text(heading: str, verbatim: Any) -> bool:
+    """Whether a file's column must be read as it is written."""
+    named = verbatim is not None and key(heading) == key(verbatim)
+    return named or is_label(heading) or bool(matching([heading], TIME))
+
+
+def named(columns: Collection[Any], name: Any, option: str) -> Any:
+    """The column that the user names, in any letter case."""
+    if not isinstance(name, list | set | dict) and name in columns:
+        return name
+    found = [column for column in columns if key(column) == key(name)]
+    if len(found) != 1:
+        raise ValueError(
+            f"{option}={name!r} {'fits several columns' if found else 'is not a column'}. "
+            f"Choose from {some(found or columns, 20)}."
+        )
+    return found[0]
+
+
+def find(columns: Collection[Any], role: Iterable[str], option: str, name: Any = None) -> Any:
+    """The column that the user names, or else the one with a usual name, or else None."""
+    if name is not None:
+        return named(columns, name, option)
+    if len(found := matching(columns, role)) > 1:
+        raise ValueError(
+            f"{some(found)} could each be the {option} column. Choose with {option}={found[0]!r}."
+        )
+    return found[0] if found else None
+
+
+def variables(
+    columns: Iterable[Any], taken: Collection[Any] = ()
+) -> dict[Any, tuple[str, dict[str, str]]]:
+    """For each column, a distinct variable name that NetCDF allows, and its attributes."""
+    parts = {column: split_units(column) for column in columns}
+    short = [name for name, _ in parts.values()]
+    used, result = {*_RESERVED, *taken}, {}
+    for column, (name, units) in parts.items():
+        if short.count(name) > 1:
+            name, units = str(column), None
+        name = re.sub(r"^\W|[/\x00-\x1f]", "_", name) or "_"
+        while name in used:
+            name += "_"
+        used.add(name)
+        attrs = {"units": units} if units else {}
+        result[column] = name, attrs | ({} if name == str(column) else {"long_name": str(column)})
+    return result

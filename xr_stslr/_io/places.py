@@ -1,0 +1,199 @@
+"""The stations of a table: their ids, positions and attributes, as coordinates."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xr_stslr._data.space import Space, parse_crs, read_sites
+from xr_stslr._data.units import km_per
+from xr_stslr._io import cells, dates, headings
+from xr_stslr._messages import count, some, warn
+from xr_stslr._types import Array
+
+
+@dataclass(frozen=True)
+class Positions:
+    """A position for each row of a table, and the columns that it comes from."""
+
+    x: Array
+    y: Array
+    space: Space
+    columns: list[Any]
+
+    def __getitem__(self, rows: Array) -> Positions:
+        return Positions(self.x[rows], self.y[rows], self.space, self.columns)
+
+
+def geometry_of(frame: pd.DataFrame) -> Any:
+    """The name of the column of shapes or of points in WKT, or None."""
+    shapes = [name for name, dtype in frame.dtypes.items() if dtype.name == "geometry"]
+    named = headings.matching(frame, ["geometry|geom|thegeom|wkt"])
+    shapes += [name for name in named if str(dates.first_cell(frame[name])).startswith("POINT")]
+    return getattr(frame, "active_geometry_name", None) or next(iter(shapes), None)
+
+
+def _from_shapes(column: pd.Series, crs: Any) -> tuple[Array, Array, Space]:
+    if column.dtype.name != "geometry":
+        import geopandas
+
+        codes, texts = cells.labels(column)
+        points = geopandas.array.from_wkt(texts.astype(object), on_invalid="ignore")
+        column = pd.Series(points.take(codes, allow_fill=True))
+    own = column.array.crs
+    if (
+        own is not None
+        and crs is not None
+        and not own.equals(parse_crs(crs), ignore_axis_order=True)
+    ):
+        raise ValueError(
+            f"crs={crs!r} contradicts the table's own CRS, {own.name!r}. Leave it out, or convert "
+            "the table first with gdf.to_crs(...)."
+        )
+    crs = crs if own is None else own
+    space = Space(None, False, None) if crs is None else Space.of_crs(parse_crs(crs).to_wkt())
+    shapes = xr.Dataset({"geometry": ("row", np.array(column.array, object))})
+    sites, _ = read_sites(shapes, ("geometry", "geometry"))
+    return sites.x, sites.y, space
+
+
+def find_positions(
+    frame: pd.DataFrame, x: Any, y: Any, crs: Any, spelling: cells.Spelling
+) -> Positions | None:
+    """The positions in the named columns, the geometry, or the columns with usual names."""
+    if (x is None) != (y is None):
+        raise ValueError(f"Give both x= and y=, or neither; got x={x!r} and y={y!r}.")
+    space = None if crs is None else Space.of_crs(parse_crs(crs).to_wkt())
+    roles = [(headings.LON, headings.LAT), (headings.X, headings.Y)]
+    roles = roles[::-1] if space and not space.geographic else roles
+    roles = [role for role in roles if all(headings.matching(frame, side) for side in role)]
+    spare = [name for role in roles for side in role for name in headings.matching(frame, side)]
+    if (shapes := geometry_of(frame)) is not None:
+        spare.append(shapes)
+    # Text has lost its CRS, so columns of longitude and latitude say more.
+    if x is None and shapes is not None and (frame[shapes].dtype.name == "geometry" or not roles):
+        east, north, space = _from_shapes(frame[shapes], crs)
+        return _checked(Positions(east, north, space, [shapes, *spare]))
+    if x is None and not roles:
+        return None
+    role = roles[0] if roles else ((), ())
+    x, y = headings.find(frame, role[0], "x", x), headings.find(frame, role[1], "y", y)
+    values: list[Any] = [cells.numbers(frame[name], spelling, required=True) for name in (x, y)]
+    degrees = bool(headings.matching([x], headings.LON))
+    if space is None:
+        space = Space(None, degrees, km_per(headings.split_units(x)[1]))
+    elif degrees and not space.geographic and not (np.abs(values[0]) > 360).any():
+        raise ValueError(
+            f"{x!r} and {y!r} are in degrees, but crs={crs!r} is projected. crs= says what the "
+            "positions are, and converts nothing: leave it out."
+        )
+    elif space.km and (unit := km_per(headings.split_units(x)[1])):
+        values = [side * (unit / space.km) for side in values]
+    return _checked(Positions(values[0], values[1], space, [x, y, *spare]))
+
+
+def _checked(positions: Positions) -> Positions:
+    for values, word, limit in ((positions.y, "latitude", 90), (positions.x, "longitude", 360)):
+        if positions.space.geographic and (bad := np.abs(values) > limit).any():
+            raise ValueError(
+                f"Found the {word} {values[bad][0]:g} in the positions "
+                f"({some(dict.fromkeys(positions.columns[:2]))}). Exchange swapped columns with "
+                "x= and y=, name a projection with crs=, or declare a gap with missing=."
+            )
+    return positions
+
+
+def ids_by_position(positions: Positions) -> tuple[Array, Array]:
+    """As `cells.labels`, with a station for each distinct position."""
+    (east, xs), (north, ys) = pd.factorize(positions.x), pd.factorize(positions.y)
+    codes, pairs = pd.factorize(np.where((east < 0) | (north < 0), -1, east * len(ys) + north))
+    names = [
+        "" if pair < 0 else f"{cells.tidy(xs[pair // len(ys)])},{cells.tidy(ys[pair % len(ys)])}"
+        for pair in pairs
+    ]
+    places, ids = cells.labels(np.array(names, object))
+    return places[codes], ids
+
+
+def per_station(values: Array, rows: Array, size: int) -> tuple[Array, Array]:
+    """A number for each station, and whether any of its rows gives another. NaN is no number."""
+    if not (known := ~np.isnan(values)).all():
+        values, rows = values[known], rows[known]
+    each, varies = np.full(size, np.nan, values.dtype), np.zeros(size, bool)
+    each[rows] = values
+    varies[rows[values != each[rows]]] = True
+    return each, varies
+
+
+def _commonest(values: Array, rows: Array, ids: Array, what: str) -> Array:
+    each, varies = per_station(values, rows, len(ids))
+    if varies.any():
+        kept = varies[rows] & ~np.isnan(values)
+        tally = pd.Series(values[kept]).groupby([rows[kept], values[kept]], sort=False).size()
+        best = tally.groupby(level=0).idxmax()
+        each[best.index] = [value for _, value in best]
+        warn(what.format(count(varies.sum(), "station"), some(ids[varies])))
+    return each
+
+
+def attribute(column: pd.Series, values: Array | None, rows: Array, size: int) -> Array | None:
+    """A column's numeric `values`, or else its text, for each station; None if they vary."""
+    texts = None
+    if values is None:
+        codes, texts = cells.labels(column)
+        values = np.where(codes < 0, np.nan, codes)
+    # The first rows settle most columns of readings.
+    if per_station(values[:5000], rows[:5000], size)[1].any():
+        return None
+    each, varies = per_station(values, rows, size)
+    if varies.any():
+        return None
+    return each if texts is None else np.append(texts, "")[np.nan_to_num(each, nan=-1).astype(int)]
+
+
+def describe(
+    ids: Array,
+    rows: Array,
+    positions: Positions | None,
+    attributes: dict[Any, Array],
+    taken: Collection[Any] = (),
+) -> xr.Dataset:
+    """The coordinates of the stations. `rows` gives the station of each position."""
+    coords = {"station": ("station", np.asarray(ids, str), {"cf_role": "timeseries_id"})}
+    if positions is not None:
+        points = np.empty(len(rows), complex)  # one number a position, so that x and y stay paired
+        points.real, points.imag = positions.x, positions.y
+        points[~np.isfinite(points)] = np.nan
+        moved = (
+            "Found several positions for {}: {}. Each keeps its commonest one; if it was moved, "
+            "give each of its sites an id of its own."
+        )
+        each = _commonest(points, rows, ids, moved)
+        x, y = (np.where(np.isnan(each), np.nan, side) for side in (each.real, each.imag))
+        coords |= positions.space.coordinates(x, y, ("station", "station"))
+    for column, (name, attrs) in headings.variables(attributes, taken).items():
+        coords[name] = ("station", attributes[column], attrs)
+    return xr.Dataset(coords=coords)
+
+
+def note_unplaced(
+    stations: xr.Dataset, remedy: str = "Add positions with ds.stslr.assign_stations(gdf)."
+) -> None:
+    """Warn about the stations that have no position."""
+    ids = stations["station"].values
+    east = stations.get("lon", stations.get("x"))
+    if (lost := ids if east is None else ids[east.isnull().values]).size:
+        warn(
+            f"Found no position for {count(len(lost), 'station')} of {len(ids):,}: {some(lost)}. "
+            f"They are kept, but no analysis uses them. {remedy}"
+        )
+
+
+def position_names(stations: xr.Dataset) -> tuple[str, str] | None:
+    """The names of the positions that `describe` gave."""
+    return next((xy for xy in (("lon", "lat"), ("x", "y")) if xy[0] in stations.coords), None)

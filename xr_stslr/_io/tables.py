@@ -1,0 +1,309 @@
+"""Long and wide tables of readings as a (station, time) Dataset."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xr_stslr._io import cells, cube, frames, headings, joining, places
+from xr_stslr._messages import count, some, warn
+from xr_stslr._types import Array
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `from_table` and `read_csv`."""
+
+    stations: Any = None
+    station: Any = None
+    time: Any = None
+    x: Any = None
+    y: Any = None
+    crs: Any = None
+    values: Any = None
+    duplicates: str = "error"
+    freq: Any = None
+    date_format: str | None = None
+    encoding: str | None = None
+
+
+@dataclass(frozen=True)
+class _Content:
+    """What a table holds, whatever its shape."""
+
+    stations: xr.Dataset
+    readings: cube.Readings
+    attrs: dict[Hashable, dict[str, str]]
+    id_heading: Any = None
+
+
+def _find_station(
+    frame: pd.DataFrame, table: pd.DataFrame | None, placed: bool, rows_a_time: float
+) -> Any:
+    """The column of ids: by its name, by the station table, or as the only column of words.
+
+    None stands for stations by position if the rows are `placed`, and else for a wide table.
+    """
+    # Over several times, an id that never repeats numbers the rows, not the stations.
+    numbering = [n for n in headings.matching(frame, ["id"]) if frame[n].is_unique]
+    names = frame.columns.drop(numbering if len(frame) > rows_a_time else [])
+    name = headings.find(names, headings.STATION, "station")
+    if name is not None or placed:
+        return name
+    if table is not None and joining.id_column(table, cells.labels(frame.columns)[1]) is not None:
+        return None
+    if table is not None:
+        for column in headings.matching(table, headings.STATION) or table.columns[:1]:
+            if (name := joining.id_column(frame, cells.labels(table[column])[1])) is not None:
+                return name
+    if rows_a_time < 1.5:
+        return None
+    if len(words := frames.wordy(frame)) == 1:
+        return words[0]
+    raise ValueError(
+        f"Times repeat, but no column among {some(frame, 12)} is named like station ids or "
+        "positions. Name the ids with station=..., or the positions with x=... and y=...."
+    )
+
+
+def _note_unlabelled(frame: pd.DataFrame, known: Array, what: str) -> None:
+    """Report the rows that hold something, but lack a time or a station."""
+    lost = frame[~known]
+    lost = lost[lost.map(lambda cell: not pd.isna(cell) and bool(cells.tidy(cell))).any(axis=1)]
+    if not known.any():
+        raise ValueError(f"No row has {what}. Name the right columns with time= and station=.")
+    if len(lost):
+        warn(
+            f"Left out {count(len(lost), 'row')} without {what}, such as "
+            f"{some(lost.iloc[0].dropna(), 6)}."
+        )
+
+
+def _one_quantity(frame: pd.DataFrame) -> tuple[dict[str, str], list[Any]]:
+    """The attributes in the columns that name a quantity and its units, and those columns."""
+    attrs: dict[str, str] = {}
+    used = []
+    for key, role in (("long_name", headings.QUANTITY), ("units", headings.UNITS)):
+        for name in headings.matching(frame, role):
+            if frame.dtypes[name].kind == "f":
+                continue
+            if len(kinds := cells.labels(frame[name])[1]) > 1:
+                raise ValueError(
+                    f"The table mixes quantities or units: column {name!r} holds {some(kinds)}. "
+                    f"Select one, as in from_table(frame[frame[{name!r}] == {str(kinds[0])!r}]), "
+                    "or rename the column if it means something else."
+                )
+            attrs |= {key: str(kinds[0])} if len(kinds) else {}
+            used.append(name)
+    return attrs, used
+
+
+def _sort_columns(
+    frame: pd.DataFrame, rows: Array, size: int, values: Any, spelling: cells.Spelling
+) -> tuple[dict[Any, Array], dict[Any, Array]]:
+    """The columns of readings, and the attributes of the stations."""
+    chosen = [] if values is None else frames.listed(values)
+    chosen = [headings.named(frame, name, "values") for name in chosen]
+    measured: dict[Any, Any] = {n: cells.numbers(frame[n], spelling, required=True) for n in chosen}
+    attributes, steady, unused = {}, {}, []
+    for name in frame.columns.drop(chosen):
+        try:
+            numbers = None if headings.is_label(name) else cells.numbers(frame[name], spelling)
+        except ValueError:
+            # Codes such as 12 and 12A, one a station, are an attribute in text.
+            each = places.attribute(frame[name], None, rows, size) if len(rows) > size else None
+            coded = each is not None and not all(map(cells.is_number, filter(None, each)))
+            if not chosen and (not coded or headings.matching([name], headings.HEIGHT)):
+                raise
+            numbers = None
+        each = places.attribute(frame[name], numbers, rows, size)
+        if numbers is not None and np.isnan(numbers[:100]).all() and np.isnan(numbers).all():
+            unused.append(name)
+        elif each is not None and (numbers is None or headings.matching([name], headings.HEIGHT)):
+            attributes[name] = each
+        elif numbers is None:
+            unused += [] if headings.key(name) == "id" else [name]
+        else:
+            measured |= {} if chosen else {name: numbers}
+            # Readings may stand still, but hardly at another level at each station.
+            if each is not None and len(rows) >= 3 * size and np.nanmin(each) < np.nanmax(each):
+                steady[name] = each
+    if chosen or len(steady) < len(measured):
+        attributes |= steady
+        measured = {name: column for name, column in measured.items() if name not in steady}
+    if not measured:
+        raise ValueError(
+            f"Found no column of numbers to read among {some(frame, 12) or 'those left'}. "
+            "Name it with values=...."
+        )
+    if unused and not chosen:
+        warn(
+            f"Left out {count(len(unused), 'column')} with neither numbers nor one text a station: "
+            f"{some(unused)}. Name the columns to read with values=[...]."
+        )
+    return measured, attributes
+
+
+def _label_rows(
+    frame: pd.DataFrame, station: Any, positions: places.Positions | None
+) -> tuple[Array, Array]:
+    if station is not None:
+        return cells.labels(frame[station])
+    assert positions is not None
+    return places.ids_by_position(positions)
+
+
+def _long(
+    frame: pd.DataFrame,
+    columns: Array,
+    stamps: Array,
+    station: Any,
+    positions: places.Positions | None,
+    values: Any,
+    spelling: cells.Spelling,
+) -> _Content:
+    """One row a station and time."""
+    rows, ids = _label_rows(frame, station, positions)
+    if not (known := rows >= 0).all():
+        _note_unlabelled(frame, known, "a position" if station is None else "a station id")
+        frame, rows, columns = frame[known], rows[known], columns[known]
+        positions = positions and positions[known]
+    shared, used = _one_quantity(frame)
+    used += [station, *(positions.columns if positions else [])]
+    named = [] if values is None else frames.listed(values)
+    rest = frame[[name for name in frame if name not in used or name in named]]
+    measured, attributes = _sort_columns(rest, rows, len(ids), values, spelling)
+    names = headings.variables(measured)
+    attrs: dict[Hashable, dict[str, str]] = {
+        name: (shared if len(names) == 1 else {}) | own for name, own in names.values()
+    }
+    readings = cube.Readings(rows, columns, stamps, {names[n][0]: v for n, v in measured.items()})
+    stations = places.describe(ids, rows, positions, attributes, attrs)
+    return _Content(stations, readings, attrs, station)
+
+
+def _block(frame: pd.DataFrame, spelling: cells.Spelling) -> Array:
+    """All the cells as numbers, a column after another."""
+    columns: list[Any] = [cells.numbers(c, spelling, required=True) for _, c in frame.items()]
+    return np.concatenate(columns)
+
+
+def _wide_variable(values: Any, units: set[str | None]) -> tuple[str, dict[str, str]]:
+    if values is not None and len(frames.listed(values)) != 1:
+        raise ValueError(
+            f"A wide table holds one variable, which values= names; got {values!r}. Select "
+            "stations with ds.sel(station=[...]), or name a column of ids with station=."
+        )
+    [(name, attrs)] = headings.variables(frames.listed(values or "value")).values()
+    unit = units.pop() if len(units) == 1 else None
+    return name, ({"units": unit} if unit else {}) | attrs
+
+
+def _station_columns(
+    frame: pd.DataFrame, columns: Array, stamps: Array, values: Any, spelling: cells.Spelling
+) -> _Content:
+    """One row a time, and one column a station."""
+    remarks = [n for n in frames.wordy(frame) if cells.numbers(frame[n], spelling) is None]
+    if len(remarks) == len(frame.columns):
+        raise ValueError(
+            f"Found no column of numbers beside the times, only {some(remarks) or 'those'}. "
+            "Check the table's separator and header."
+        )
+    if remarks:
+        warn(
+            f"Read the table as one column a station, and left out the text in {some(remarks)}. "
+            f"If that holds the ids, give station={remarks[0]!r}."
+        )
+        frame = frame.drop(columns=remarks)
+    texts = [cells.tidy(heading) for heading in frame]
+    short, units = zip(*map(headings.split_units, texts), strict=True)
+    # Brackets hold the units if they are alike, and are otherwise part of the ids.
+    rows, ids = cells.labels(np.array(short if len({*units}) == 1 else texts, object))
+    name, attrs = _wide_variable(values, {*units})
+    readings = cube.Readings(
+        np.repeat(rows, len(frame)),
+        np.tile(columns, len(rows)),
+        stamps,
+        {name: _block(frame, spelling)},
+    )
+    return _Content(places.describe(ids, rows, None, {}), readings, {name: attrs})
+
+
+def _lengthened(frame: pd.DataFrame, values: Any, spelling: cells.Spelling) -> pd.DataFrame:
+    """A table with one row a station and one column a time, as a long one."""
+    days = frames.date_headings(frame)
+    long = frame.drop(columns=list(days)).take(np.tile(np.arange(len(frame)), len(days)))
+    long = long.rename(columns={n: "station" for n in long.columns[:1] if frames.is_unnamed(n)})
+    long.index = pd.RangeIndex(len(long))
+    long["time"] = pd.Index(list(days.values())).repeat(len(frame))
+    long[frames.listed(values or "value")[0]] = _block(frame[list(days)], spelling)
+    return long
+
+
+def _read_content(
+    frame: pd.DataFrame, table: pd.DataFrame | None, options: Options, spelling: cells.Spelling
+) -> tuple[_Content, bool]:
+    """The content, and whether the user's x, y and crs went to this table's own positions."""
+    time, values = options.time, options.values
+    if time is None and frames.date_headings(frame):
+        values = frames.listed(values or "value")[:1]
+        frame, time = _lengthened(frame, values, spelling), "time"
+    columns, stamps, used = frames.read_time(frame, time, options.date_format)
+    if not (known := columns >= 0).all():
+        _note_unlabelled(frame, known, "a time")
+        frame, columns = frame[known], columns[known]
+    if stamps.dtype.kind == "M":
+        # Columns such as year and month beside the dates only repeat them.
+        parts = {"date", *headings.CALENDAR} - {
+            *map(headings.key, [options.station, *frames.listed(values)])
+        }
+        used += [name for name in frame if headings.key(name) in parts]
+    frame = frame.drop(columns=list({*used}))
+
+    elsewhere = table is not None and options.x is not None
+    elsewhere = elsewhere and headings.key(options.x) not in map(headings.key, frame)
+    positions = None
+    if not elsewhere:
+        positions = places.find_positions(frame, options.x, options.y, options.crs, spelling)
+    if options.station is not None:
+        station = headings.named(frame, options.station, "station")
+    else:
+        station = _find_station(frame, table, positions is not None, len(frame) / len(stamps))
+    if station is None and positions is None:
+        return _station_columns(frame, columns, stamps, values, spelling), False
+    return _long(frame, columns, stamps, station, positions, values, spelling), bool(positions)
+
+
+def read_table(frame: Any, options: Options, spelling: cells.Spelling) -> xr.Dataset:
+    """The Dataset of a table in any of its shapes."""
+    table = None
+    if options.stations is not None:
+        table, its_spelling = joining.open_stations(
+            options.stations, spelling, options.encoding, options.station
+        )
+    content, placed = _read_content(frames.plain(frame), table, options, spelling)
+    stations = content.stations
+    if table is not None:
+        ids = stations["station"].values
+        on = joining.id_column(table, ids, content.id_heading)
+        where = (None, None, options.crs) if placed else (options.x, options.y, options.crs)
+        listed, _ = joining.join(ids, table, its_spelling, on, where, content.attrs)
+        if not placed and not places.position_names(listed):
+            raise ValueError(
+                f"Found no positions among the station table's columns {some(table, 12)}. "
+                "Name them with x=... and y=..., and their CRS with crs=...."
+            )
+        stations = joining.overlay(stations, listed, "station")
+    ds = cube.assemble(
+        stations, content.readings, content.attrs, duplicates=options.duplicates, freq=options.freq
+    )
+    for name, values in content.readings.values.items():
+        cells.note_sentinels(str(name), values)
+    remedy = "Give a table of positions with stations=, or name their columns with x= and y=."
+    places.note_unplaced(stations, remedy)
+    return ds

@@ -1,0 +1,1 @@
+"""Prediction: by kriging, and by the interpolators that it is compared with."""

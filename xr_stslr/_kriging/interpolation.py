@@ -1,0 +1,83 @@
+"""Maps that need no model."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_stslr._data.axes import Data
+from xr_stslr._data.record import Record, check_finite, read_record
+from xr_stslr._data.space import Plane
+from xr_stslr._data.targets import read_targets
+from xr_stslr._kriging import interpolators
+from xr_stslr._kriging.prediction import check_output, target_times
+from xr_stslr._messages import check_choice
+from xr_stslr._parallel import graph
+from xr_stslr._parallel.slabs import Slabs
+from xr_stslr._types import Array
+
+_METHODS = {"natural": interpolators.natural_neighbour, "idw": interpolators.inverse_distance}
+_PLACES_PER_TASK, _RESULTS_PER_TASK = 50_000, 1_000_000
+
+
+def interpolate(
+    data: Data, at: Any, *, var: Hashable | None = None, method: str = "natural"
+) -> xr.DataArray:
+    """Interpolate each time from the stations that have a reading then.
+
+    Parameters
+    ----------
+    at
+        As in `predict`.
+    method
+        ``"natural"`` is Sibson's natural-neighbour method, as in the paper: exact for linear
+        fields, and NaN outside the stations' hull. For longitude and latitude it works in the
+        plane that touches the globe at the network's centre. ``"idw"`` weighs all stations by
+        inverse distance squared.
+
+    Returns
+    -------
+    xarray.DataArray
+        At the data's times; NaN at a time with no readings. Lazy for dask input.
+    """
+    check_choice("method", method, _METHODS)
+    record = read_record(data, var)
+    targets, stamps = read_targets(at, record.sites.space), target_times(record, None)
+    check_output(targets, len(stamps), lazy=record.lazy)
+    stations, places = record.sites.positions, targets.sites.positions
+    if method == "natural" and record.sites.space.geographic:
+        plane = Plane.around(record.sites).require("method='natural', unlike method='idw',")
+        stations, places = plane.local(record.sites)[:, :2], plane.local(targets.sites)
+        places = np.where(places[:, 2:] > -3000, places[:, :2], np.nan)  # not the globe's far side
+    runs = [places[a:b] for a, b in graph.even_spans(len(places), _PLACES_PER_TASK, targets.row)]
+    values = _apply(method, record, stations, runs)[:, np.argsort(record.columns)]
+    attrs = {"long_name": f"interpolated {record.name}", "units": record.units}
+    return (
+        targets.label(values, stamps, record.clock).rename(record.variable.name).assign_attrs(attrs)
+    )
+
+
+def left_out_idw(record: Record) -> Any:
+    """Each reading by inverse distance squared from the other stations."""
+    return _apply("idw", record, record.sites.positions, [None])
+
+
+def _apply(method: str, record: Record, stations: Array, runs: list[Any]) -> Any:
+    sizes = [len(stations if run is None else run) for run in runs]
+    edges = graph.even_edges(len(record.clock), _RESULTS_PER_TASK // max(*sizes, len(stations)))
+    slabs, shared = Slabs(record.values, edges), [graph.shared(run) for run in runs]
+    about = method, record.name, graph.shared(record.sites.names), graph.shared(stations)
+    windows = [slabs.window(*span) for span in slabs.spans]
+    nodes = [graph.task(_interpolate, *about, window, run) for run in shared for window in windows]
+    axes = [graph.spans(np.cumsum([0, *sizes])), slabs.spans]
+    return graph.assemble(nodes, axes, lazy=record.lazy, label="interpolation")
+
+
+def _interpolate(
+    method: str, name: str, names: Array, stations: Array, values: Array, places: Array
+) -> Array:
+    check_finite(values, name, names)
+    return _METHODS[method](stations, values, places)  # type: ignore[operator]

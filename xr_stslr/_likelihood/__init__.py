@@ -1,0 +1,1 @@
+"""The Gaussian likelihood, exact or by Vecchia's approximation."""

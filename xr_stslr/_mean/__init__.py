@@ -1,0 +1,1 @@
+"""The mean of a process: its terms, and their least-squares coefficients."""

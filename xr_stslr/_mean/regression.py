@@ -1,0 +1,136 @@
+"""Least squares from sums that add across chunks, and from which any row can be taken out again.
+
+A column of the design has the shape (rows, 1), (1, times) or (rows, times).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xr_stslr._types import Array
+
+# A column is dropped if what it adds to those before it is under 1e-4 of its scale.
+_DEPENDENT = 1e-8
+
+
+@dataclass(frozen=True)
+class Moments:
+    """For each row: its count of readings, and the means and centred products of the columns.
+
+    The readings are the last column.
+    """
+
+    count: Array
+    mean: Array
+    scatter: Array
+
+    @classmethod
+    def of(cls, columns: Sequence[Array], values: Array) -> Moments:
+        seen = ~np.isnan(values)
+        count, everything = seen.sum(axis=1), [*columns, values]
+        divisor = np.maximum(count, 1)[:, None]
+        mean = np.zeros((len(values), len(everything)))
+        scatter = np.zeros((*mean.shape, len(everything)))
+        centred = {}
+        for k, column in enumerate(everything):
+            if column.shape == values.shape:
+                kept = np.where(seen, column, np.float64(0))
+                mean[:, [k]] = kept.sum(axis=1, keepdims=True) / divisor
+                centred[k] = np.subtract(kept, mean[:, [k]], out=kept, where=seen)
+                for j, other in centred.items():
+                    scatter[:, j, k] = scatter[:, k, j] = np.einsum("it,it->i", kept, other)
+            elif column.shape[1] == 1:
+                mean[:, k] = np.where(count > 0, column[:, 0], 0)
+        common = [k for k, c in enumerate(everything) if k not in centred and c.shape[1] > 1]
+        if common:
+            used, mask = seen.any(axis=0), seen.astype(float)
+            block = np.stack([np.where(used, everything[k][0], 0) for k in common], axis=1)
+            shift = block.sum(axis=0) / max(used.sum(), 1)
+            block -= shift
+            middle = mask @ block / divisor
+            products = mask @ (block[:, :, None] * block[:, None, :]).reshape(len(block), -1)
+            outer = count[:, None, None] * middle[:, :, None] * middle[:, None, :]
+            mean[:, common] = middle + shift
+            scatter[:, np.array(common)[:, None], common] = products.reshape(outer.shape) - outer
+            for k, kept in centred.items():
+                scatter[:, k, common] = scatter[:, common, k] = kept @ block
+        return cls(count, mean, scatter)
+
+    def __add__(self, other: Moments) -> Moments:
+        """The moments of both sets of times (Chan, Golub and LeVeque's update)."""
+        count, gap = self.count + other.count, other.mean - self.mean
+        share = other.count / np.maximum(count, 1)
+        between = (self.count * share)[:, None, None] * gap[:, :, None] * gap[:, None, :]
+        mean = np.where(self.count[:, None] > 0, self.mean + share[:, None] * gap, other.mean)
+        return Moments(count, mean, self.scatter + other.scatter + between)
+
+    def __getitem__(self, rows: Array) -> Moments:
+        return Moments(self.count[rows], self.mean[rows], self.scatter[rows])
+
+    def led_by(self, columns: Sequence[Array]) -> Moments:
+        """With more columns in front, each constant within a row."""
+        lead = (len(columns), 0)
+        scatter = np.pad(self.scatter, ((0, 0), lead, lead))
+        return Moments(self.count, np.hstack([*columns, self.mean]), scatter)
+
+
+@dataclass(frozen=True)
+class NormalEquations:
+    """Each row's share of [X z]ᵀ[X z], for columns that are centred and scaled.
+
+    The first column of X is the constant.
+    """
+
+    grams: Array
+    centre: Array
+    scale: Array
+
+    @classmethod
+    def of(cls, moments: Moments, scales: Sequence[float | None]) -> NormalEquations:
+        """`scales` has each column's natural size, or None to take its spread."""
+        weights = moments.count / max(moments.count.sum(), 1)
+        centre = weights @ moments.mean
+        centre[0] = 0
+        mean = moments.mean - centre
+        grams = moments.scatter + moments.count[:, None, None] * mean[:, :, None] * mean[:, None, :]
+        spread = np.sqrt(np.maximum(np.einsum("nkk->k", grams), 0) / max(moments.count.sum(), 1))
+        spread = np.maximum(spread, 1e-9 * np.abs(centre))  # rounding is no spread
+        scale = np.array([s or own or 1.0 for s, own in zip([*scales, 1.0], spread, strict=True)])
+        return cls(grams / np.outer(scale, scale), centre, scale)
+
+    @property
+    def total(self) -> Array:
+        return self.grams.sum(axis=0)
+
+    def coefficients(self, solution: Array) -> Array:
+        """Solutions as coefficients of the columns as they were given."""
+        raw = solution / self.scale[:-1]
+        raw[..., 0] += self.centre[-1] - raw @ self.centre[:-1]
+        return raw
+
+    def left_out_error(self, active: Array) -> float:
+        """The sum of squared errors at each row, when the other rows are fitted."""
+        return float(residual_squares(self.grams, solve(self.total - self.grams, active)[0]).sum())
+
+
+def solve(gram: Array, active: Array) -> tuple[Array, Array]:
+    """Solve a stack of normal equations for the `active` columns, and tell which were used.
+
+    Columns are taken in order, and one that repeats the earlier ones gets a zero.
+    """
+    swept, size = gram.copy(), gram.shape[-1] - 1
+    used = np.zeros((*gram.shape[:-2], size), bool)
+    for k in np.flatnonzero(active):  # Gauss-Jordan
+        used[..., k] = swept[..., k, k] > _DEPENDENT * np.maximum(gram[..., 0, 0], 1)
+        row = swept[..., k, :] / np.where(used[..., k], swept[..., k, k], np.inf)[..., None]
+        swept -= swept[..., :, k, None] * row[..., None, :]
+        swept[..., k, :] = row
+    return np.where(used, swept[..., :size, size], 0), used
+
+
+def residual_squares(gram: Array, solution: Array) -> Array:
+    contrast = np.concatenate([-solution, np.ones((*solution.shape[:-1], 1))], axis=-1)
+    return np.einsum("...j,...jk,...k->...", contrast, gram, contrast)

@@ -1,1 +1,0 @@
-"""Covariance models as frozen values, and their evaluation on labelled lags."""

@@ -1,1 +1,0 @@
-"""Labelled data in and out: trends, variograms, fits, predictions and plots."""

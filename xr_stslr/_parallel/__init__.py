@@ -1,0 +1,1 @@
+"""Dask graphs, slabs of time, threads, progress bars and memory limits."""

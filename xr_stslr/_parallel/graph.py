@@ -1,0 +1,174 @@
+"""Building and running task graphs: the one engine for NumPy and dask input."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import sys
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from xr_stslr._parallel.threads import one_blas_thread
+from xr_stslr._types import Array
+
+_QUIET_SECONDS = 2.0
+Spans = list[tuple[int, int]]
+
+
+def even_edges(length: int, most: int) -> Array:
+    """Edges that cut `length` items into even runs of at most `most`."""
+    parts = max(1, -(-length // max(most, 1)))
+    return np.arange(parts + 1) * length // parts
+
+
+def even_spans(length: int, most: int, unit: int = 1) -> Spans:
+    """Even runs of at most `most` items, or of one `unit`, that start on multiples of `unit`."""
+    return spans(np.minimum(even_edges(-(-length // unit), most // unit) * unit, length))
+
+
+def spans(edges: Sequence[int] | Array) -> Spans:
+    return [(int(edges[i]), int(edges[i + 1])) for i in range(len(edges) - 1)]
+
+
+def _run(function: Callable[..., Any], *args: Any) -> Any:
+    with one_blas_thread():
+        return function(*args)
+
+
+def shared(value: Any) -> Any:
+    """A value that tasks take as it is: dask neither searches, hashes nor copies it."""
+    from dask.delayed import Delayed
+
+    if isinstance(value, Delayed):
+        return value
+    # Boxed, because dask would take a tuple for a task and look into lists and dataclasses.
+    return _node(functools.partial(_identity, value), "value")
+
+
+def _identity(value: Any) -> Any:
+    return value
+
+
+def task(function: Callable[..., Any], *args: Any, alone: bool = False) -> Any:
+    """`function(*args)` as a node of a graph. One that runs `alone` may use every core."""
+    args = tuple(a if a is None or isinstance(a, int | float | str) else shared(a) for a in args)
+    run = function if alone else functools.partial(_run, function)
+    return _node(run, getattr(function, "__name__", "task").strip("_"), *args)
+
+
+def _node(function: Callable[..., Any], name: str, *args: Any) -> Any:
+    import dask
+
+    key = f"stslr_{name}-{uuid.uuid4().hex}"
+    return dask.delayed(function, name=name, traverse=False)(*args, dask_key_name=key)
+
+
+def total(parts: list[Any]) -> Any:
+    """The sum of the nodes, in order, as a tree."""
+    while len(parts) > 1:
+        parts = [task(_add, *parts[i : i + 4]) for i in range(0, len(parts), 4)]
+    return parts[0]
+
+
+def _add(*parts: Any) -> Any:
+    return sum(parts[1:], parts[0])
+
+
+def as_array(node: Any, shape: tuple[int, ...], dtype: Any = float) -> Any:
+    """A node whose result has a known shape, as a dask array."""
+    import dask.array
+
+    return dask.array.from_delayed(
+        node, shape, dtype=dtype, meta=np.empty((0,) * len(shape), dtype)
+    )
+
+
+def finish(node: Any, shape: tuple[int, ...], *, lazy: bool, label: str) -> Any:
+    """The node's array: lazy for lazy input, and else computed."""
+    return as_array(node, shape) if lazy else compute(node, lazy=False, label=label)[0]
+
+
+def assemble(nodes: list[Any], axes: Sequence[Spans], *, lazy: bool, label: str) -> Any:
+    """One array from blocks in row-major order, which have the given spans along each axis."""
+    boxes = list(itertools.product(*axes))
+    if lazy:
+        import dask.array
+
+        blocks = np.empty(len(boxes), object)
+        for k, (node, box) in enumerate(zip(nodes, boxes, strict=True)):
+            blocks[k] = as_array(node, tuple(stop - start for start, stop in box))
+        return dask.array.block(blocks.reshape([len(axis) for axis in axes]).tolist())
+    result = np.empty([axis[-1][1] for axis in axes])
+    for block, box in zip(compute(*nodes, lazy=False, label=label), boxes, strict=True):
+        result[tuple(slice(*span) for span in box)] = block
+    return result
+
+
+def elementwise(function: Callable[..., Any], outputs: int, *arrays: Any) -> tuple[Any, ...]:
+    """The `outputs` float arrays of a function of NumPy arrays; lazy if any input is."""
+    if all(isinstance(array, np.ndarray) for array in arrays):
+        return function(*arrays)
+    import dask.array
+
+    signature = f"{','.join(['()'] * len(arrays))}->{','.join(['()'] * outputs)}"
+    return dask.array.apply_gufunc(
+        function, signature, *arrays, output_dtypes=[float] * outputs, allow_rechunk=True
+    )
+
+
+def compute(*nodes: Any, lazy: bool, label: str | None) -> tuple[Any, ...]:
+    """Run graphs, with a progress bar if they take long and there is a `label`.
+
+    Graphs over dask input go to the user's scheduler. Those over NumPy input run on local threads.
+    """
+    import dask
+    from dask.callbacks import Callback
+
+    if lazy and (client := _client()) is not None:
+        return _compute_on(client, nodes, label)
+    options = {} if lazy else {"scheduler": "threads"}
+    if label is None:
+        return dask.compute(*nodes, **options)
+    with progress_bar(label, "tasks") as bar:
+
+        def start(graph: Any, state: dict[str, Any]) -> None:
+            bar.total = len(state["ready"]) + len(state["waiting"])
+
+        with Callback(start_state=start, posttask=lambda *_: bar.update()):
+            return dask.compute(*nodes, **options)
+
+
+def progress_bar(label: str, unit: str, total: int | None = None) -> Any:
+    """A bar that appears only once the work has proved long."""
+    from tqdm import tqdm
+
+    return tqdm(desc=label, total=total, delay=_QUIET_SECONDS, leave=False, unit=f" {unit}")
+
+
+def _client() -> Any:
+    """The dask.distributed client, if that is the scheduler in force."""
+    if "distributed" not in sys.modules:
+        return None
+    from dask.base import get_scheduler
+
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+
+
+def _compute_on(client: Any, nodes: tuple[Any, ...], label: str | None) -> tuple[Any, ...]:
+    import distributed
+
+    futures = client.compute(list(nodes))
+    try:
+        try:
+            with client.as_current():
+                distributed.wait(futures, timeout=_QUIET_SECONDS if label else None)
+        except TimeoutError:
+            distributed.progress(futures, notebook=False, scheduler=client.scheduler.address)
+        return tuple(client.gather(futures))
+    except KeyboardInterrupt:
+        client.cancel(futures)
+        raise

@@ -1,0 +1,80 @@
+"""Arrays cut into slabs of time that hold every station, whatever their own chunks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from xr_stslr._parallel import graph
+from xr_stslr._types import Array
+
+# A slab holds every station and about this many values, which bounds the memory of a task.
+SLAB_VALUES = 4_000_000
+_MIN_SLAB_TIMES = 366
+
+
+class Slabs:
+    """A (station, time, …) array cut along time, to be handed to tasks."""
+
+    def __init__(self, values: Any, edges: Array | None = None) -> None:
+        if edges is None:
+            most = max(SLAB_VALUES // values.shape[0], _MIN_SLAB_TIMES)
+            edges = graph.even_edges(values.shape[1], most)
+        self.edges, self.spans, self._values = edges, graph.spans(edges), values
+        if not isinstance(values, np.ndarray):
+            tallest, longest = map(max, values.chunks[:2])
+            if longest > np.diff(edges).max() and SLAB_VALUES // longest > 2 * tallest:
+                # Join thin chunks before they are split, or the pieces would be very many.
+                values = values.rechunk({0: SLAB_VALUES // longest})
+            chunks = (-1, tuple(np.diff(edges).tolist()), *[-1] * (values.ndim - 2))
+            self._blocks = values.rechunk(chunks).to_delayed().ravel()
+
+    def window(self, start: int, stop: int) -> Any:
+        """All stations at the times from `start` to `stop`, as an argument for `task`."""
+        if isinstance(self._values, np.ndarray):
+            return graph.shared(self._values[:, start:stop])
+        cuts = [
+            (block, max(start - low, 0), min(stop, high) - low, high - low)
+            for block, (low, high) in zip(self._blocks, self.spans, strict=True)
+            if low < stop and high > start
+        ]
+        # A margin is cut out by a task of its own, so that its slab need not stay or travel.
+        parts = [b if hi - lo == size else graph.task(_cut, b, lo, hi) for b, lo, hi, size in cuts]
+        return parts[0] if len(parts) == 1 else graph.task(_join, *parts)
+
+
+def _cut(block: Array, start: int, stop: int) -> Array:
+    return block[:, start:stop].copy()
+
+
+def _join(*parts: Array) -> Array:
+    return np.concatenate(parts, axis=1)
+
+
+def map_slabs(
+    function: Callable[..., Any], values: Any, columns: Sequence[Any], *args: Any
+) -> list[Any]:
+    """The nodes `function(*args, slab, *columns)`, for each slab of time."""
+    slabs = Slabs(values)
+    windows = column_windows(columns, slabs.edges)
+    args = tuple(map(graph.shared, args))
+    return [graph.task(function, *args, slabs.window(*s), *windows(*s)) for s in slabs.spans]
+
+
+def column_windows(columns: Sequence[Any], edges: Array) -> Callable[[int, int], list[Any]]:
+    """A function that cuts a window of time from every column that has a time axis."""
+    cut = [Slabs(c, edges) if c.shape[1] > 1 else graph.shared(c) for c in columns]
+    return lambda *span: [c.window(*span) if isinstance(c, Slabs) else c for c in cut]
+
+
+def chunked_like(column: Any, values: Any) -> Any:
+    import dask.array
+
+    chunks = tuple(
+        c if n > 1 else (1,) for c, n in zip(values.chunks[-2:], column.shape, strict=True)
+    )
+    if isinstance(column, np.ndarray):
+        return dask.array.from_array(column, chunks)
+    return column.rechunk(chunks)

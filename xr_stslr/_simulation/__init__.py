@@ -1,0 +1,1 @@
+"""Random fields from a process, free or conditional."""

@@ -1,0 +1,1 @@
+"""Cross-validation: ways to split a record, and scores."""

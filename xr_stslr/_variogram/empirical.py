@@ -1,0 +1,143 @@
+"""The variograms of a record's residuals, gathered in one pass, as rows for a fit to match."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_stslr._data.record import Record
+from xr_stslr._fit.options import Options
+from xr_stslr._messages import count
+from xr_stslr._parallel import graph
+from xr_stslr._parallel.slabs import Slabs
+from xr_stslr._types import Array
+from xr_stslr._variogram import pairing, variograms
+from xr_stslr._variogram.semivariances import SECTORS, Rows, station_rows, time_rows, variance_rows
+from xr_stslr._variogram.sums import StationSums, StationTiles
+
+# Up to this many stations² × times, the surface costs a fraction of a second and is always kept.
+_CHEAP_SURFACE = 2e8
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Labelled variograms, the rows made from them, and each station's partners in each cell."""
+
+    spatial: xr.Dataset
+    temporal: xr.Dataset
+    surface: xr.Dataset | None
+    rows: Rows
+    degrees: Array
+    availability: Array
+
+
+@dataclass(frozen=True)
+class _Together:
+    parts: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, *parts: Any) -> _Together:
+        return cls(parts)
+
+    def __add__(self, other: _Together) -> _Together:
+        return _Together(tuple(a + b for a, b in zip(self.parts, other.parts, strict=True)))
+
+
+def _finished(sums: _Together, plans: list[StationSums]) -> list[Array]:
+    return [*sums.parts[:2], *map(StationSums.finish, plans, sums.parts[2:])]
+
+
+def _block_moments(slab: Array, block_of: Array, blocks: int) -> Array:
+    """Count, sum and sum of squares, of shape (3, block, station)."""
+    moments = np.zeros((3, blocks, len(slab)))
+    for block in np.unique(block_of):
+        first, last = np.searchsorted(block_of, [block, block + 1])
+        part = slab[:, first:last].astype(float)
+        seen = ~np.isnan(part)
+        part[~seen] = 0
+        moments[:, block] = seen.sum(axis=1), part.sum(axis=1), np.einsum("it,it->i", part, part)
+    return moments
+
+
+def gather(record: Record, availability: Array, options: Options, directional: bool) -> Evidence:
+    """`record` holds residuals with a mean near zero."""
+    estimator, weighting = options.estimator, options.weighting
+    joint = options.method == "surface"
+    n, length = record.values.shape
+    # Each block is binned apart, which for many stations and few times outweighs the products.
+    blocks = 24 if n <= 2000 or length >= 2400 else 8
+    if weighting == "equal":
+        # Equal weights need each pair's whole record at once. With no gaps they equal pooled ones.
+        blocks, weighting = (1, "equal") if availability.min() < 1 else (blocks, "pooled")
+    tiles = pairing.station_tiles(
+        record, options.bins, options.max_distance, SECTORS if directional else None, 15.0
+    )
+    lags = pairing.lag_classes(record, options.max_lag, pairing.MARGINAL_STEPS, blocks)
+    if lags.last < 2:
+        raise ValueError(f"max_lag={options.max_lag!r} covers under two time steps. Lengthen it.")
+    plans = [StationSums(tiles, dataclasses.replace(lags, last=0), estimator, weighting)]
+    if joint:
+        joint_lags = pairing.lag_classes(record, options.max_lag, pairing.SURFACE_STEPS, blocks)
+        plans.append(StationSums(tiles, joint_lags, estimator, weighting))
+    elif n * n * length * tiles.shape[0] * (1 if estimator == "matheron" else 50) <= _CHEAP_SURFACE:
+        few = pairing.lag_classes(record, None, min(pairing.SURFACE_STEPS, lags.last))
+        plans.append(StationSums(tiles, few, estimator, weighting))
+
+    slabs, shared_tiles = Slabs(record.values), graph.shared(tiles)
+    moments = [
+        graph.task(_block_moments, slabs.window(a, b), lags.block_of[a:b], lags.blocks)
+        for a, b in slabs.spans
+    ]
+    degrees = [
+        graph.task(StationTiles.degrees, shared_tiles, availability, g) for g in tiles.in_range()
+    ]
+    kinds = [
+        moments,
+        pairing.temporal_sums(record, slabs, lags, estimator, weighting),
+        *(pairing.station_sums(record, slabs, plan) for plan in plans),
+    ]
+    # One tree for all kinds of sums. With a tree for each, dask would finish one kind first, and
+    # hold every slab in memory for the others.
+    sums = graph.total([graph.task(_Together.of, *parts) for parts in zip(*kinds, strict=True)])
+    nodes = graph.task(_finished, sums, plans), graph.total(degrees)
+    (by_block, in_time, *in_space), partners = graph.compute(
+        *nodes, lazy=record.lazy, label="variograms"
+    )
+
+    tables = [pairing.estimates(sums, estimator) for sums in in_space]
+    surfaces = [variograms.label_surface(record, t, p) for t, p in zip(tables, plans, strict=True)]
+    table = pairing.estimates(in_time, estimator)
+    temporal = variograms.label_temporal(record, table, lags, estimator, weighting)
+    apart = station_rows(in_space[int(joint)], plans[int(joint)], availability)
+    later = time_rows(in_time, estimator)
+    _check_rows(apart, later)
+    rows = apart + later
+    if estimator == "matheron":  # a variance is not robust, so it would undo a robust estimator
+        rows += variance_rows(by_block, record.sites.positions, record.clock.days)
+    return Evidence(
+        surfaces[0].isel(lag=0, drop=True).isel(distance=slice(1, None)),
+        temporal,
+        surfaces[1] if len(surfaces) > 1 else None,
+        rows,
+        partners.reshape(n, -1) * availability[:, None],
+        availability,
+    )
+
+
+def _check_rows(apart: Rows, later: Rows) -> None:
+    if (bins := len({*apart.cell.tolist()})) < 3:
+        raise ValueError(
+            "Too few pairs of stations to fit: they differ at the same time in "
+            f"{count(bins, 'distance bin')}, and a fit needs 3. Use more bins or a longer "
+            "max_distance. If the stations share no time stamps, average them to a common step "
+            "first, as in ds.resample(time='1D').mean()."
+        )
+    if (lags := len(later.weight)) < 2:
+        raise ValueError(
+            f"Too few pairs of times to fit: a station's readings differ at {count(lags, 'lag')}, "
+            "and a fit needs 2. Use a longer max_lag, or a record that varies in time."
+        )

@@ -1,0 +1,151 @@
+"""The bins and lags of a variogram, and the graphs that sum a record's pairs over them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from xr_stslr._data import geometry
+from xr_stslr._data.record import Record, check_finite
+from xr_stslr._data.space import Plane
+from xr_stslr._fit.options import Bins
+from xr_stslr._messages import check_choice, check_count, check_memory, count
+from xr_stslr._parallel import graph
+from xr_stslr._parallel.slabs import Slabs
+from xr_stslr._types import Array
+from xr_stslr._variogram import pairs
+from xr_stslr._variogram.sums import LagClasses, StationSums, StationTiles, time_sums
+
+Azimuth = float | Sequence[float] | None
+MARGINAL_STEPS, SURFACE_STEPS = 120, 7
+_DEFAULT_BINS = 15
+_MOST_CELLS = 1_000_000
+
+
+def bin_edges(positions: Array, bins: Bins, max_distance: float | None) -> Array:
+    if max_distance is not None and not 0 < max_distance < np.inf:
+        raise ValueError(f"max_distance must be above zero and finite; got {max_distance!r}.")
+    if bins is not None and np.ndim(bins) > 0:
+        edges = np.array(bins, dtype=float)
+        rising = edges.ndim == 1 and len(edges) > 1 and (np.diff(edges) > 0).all()
+        if not (rising and edges[0] >= 0 and np.isfinite(edges[-1])):
+            raise ValueError(
+                f"bins must be a count, or rising edges from zero or more; got {bins!r}."
+            )
+        if max_distance is not None and max_distance != edges[-1]:
+            raise ValueError("The edges in bins set the largest distance. Leave out max_distance.")
+        return edges
+    # The odd factors keep default edges off the distances of a regular network, where
+    # rounding would decide the bin.
+    width = geometry.diameter(positions)
+    last = max_distance or width * (0.50003 if len(positions) >= 20 else 1.00003)
+    if last == 0:
+        raise ValueError(
+            f"A spatial variogram needs stations at two positions or more; found "
+            f"{count(len(positions), 'station')} at one position."
+        )
+    if bins is not None:
+        number = check_count("bins", bins)
+        _check_cells(number, 1)
+        return np.linspace(0, last, number + 1)
+    first = np.clip(0.70711 * geometry.spacing(positions), last / 500, last / (2 * _DEFAULT_BINS))
+    return np.r_[0, np.geomspace(first, last, _DEFAULT_BINS)]
+
+
+def station_tiles(
+    record: Record, bins: Bins, max_distance: float | None, azimuth: Azimuth, tolerance: float
+) -> StationTiles:
+    positions = record.sites.positions
+    edges, azimuths = bin_edges(positions, bins, max_distance), ()
+    if azimuth is not None:
+        azimuths = tuple(np.ravel(azimuth).astype(float).tolist())
+        if not (azimuths and np.isfinite(azimuths).all() and 0 < tolerance <= 90):
+            raise ValueError(
+                f"Got azimuth={azimuth!r} and tolerance={tolerance!r}. Give degrees clockwise "
+                "from north, and a tolerance above 0 and up to 90."
+            )
+        positions = Plane.around(record.sites).require("A direction").local(record.sites)
+    return StationTiles.of(positions, edges, azimuths, tolerance)
+
+
+def lag_classes(record: Record, max_lag: Any, default_steps: int, blocks: int = 1) -> LagClasses:
+    clock = record.clock
+    steps = round(clock.days[-1] / clock.step)
+    if max_lag is None:
+        last = min(max(steps // 3, min(steps, 3)), default_steps)
+    else:
+        lag = clock.lag(max_lag, "max_lag")
+        if lag.ndim or not lag >= 0:
+            raise ValueError(f"max_lag must be one lag of zero or more; got {max_lag!r}.")
+        # The allowance lets "365D" reach twelve calendar months.
+        last = int(min(lag / clock.step + (0.1 if clock.step > 27 else 1e-6), steps))
+    _check_cells(1, last)
+    block_of = np.arange(len(clock)) * min(blocks, len(clock)) // len(clock)
+    return LagClasses(clock.days, clock.step, last, block_of)
+
+
+def _check_cells(bins: int, lags: int) -> None:
+    if bins * lags > _MOST_CELLS:
+        raise ValueError(
+            f"{count(bins, 'bin')} × {count(lags, 'lag')} make {bins * lags:,} cells, and the "
+            f"limit is {_MOST_CELLS:,}. Use fewer bins or a shorter max_lag."
+        )
+
+
+def _windows(record: Record, slabs: Slabs, lags: LagClasses) -> list[tuple[Any, int, int]]:
+    """Each slab with the later times that pair with it, checked for infinite values."""
+    longest = max(lags.reach(stop) - start for start, stop in slabs.spans)
+    check_memory(
+        40 * longest * (len(record.sites) + 8 * lags.last),
+        f"A slab of {count(len(record.sites), 'station')} × {count(longest, 'time')}",
+        "Use a shorter max_lag, or average to a longer time step first.",
+    )
+    names = graph.shared((record.name, record.sites.names))
+    return [
+        (graph.task(_checked, slabs.window(start, lags.reach(stop)), names), start, stop)
+        for start, stop in slabs.spans
+    ]
+
+
+def _checked(slab: Array, names: tuple[str, Array]) -> Array:
+    check_finite(slab, *names)
+    return slab
+
+
+def station_sums(record: Record, slabs: Slabs, plan: StationSums) -> list[Any]:
+    """A node for each slab. They add, and `plan.finish` takes their total."""
+    check_choice("estimator", plan.estimator, pairs.ESTIMATORS)
+    check_choice("weighting", plan.weighting, pairs.WEIGHTINGS)
+    _check_cells(int(np.prod(plan.stations.shape)), plan.lags.last + 1)
+    windows, tile_groups = _windows(record, slabs, plan.lags), plan.stations.in_range()
+    if len(windows) * len(tile_groups) < 8:  # too few tasks to keep the cores evenly busy
+        tile_groups = [g[i::2] for g in tile_groups for i in range(min(2, len(g)))]
+    groups, this = [graph.shared(group) for group in tile_groups], graph.shared(plan)
+    method: Callable[..., Any] = StationSums.binned
+    if plan.weighting == "equal" and len(windows) > 1:
+        # Equal weights divide each pair's sum by its count, so both are kept to the record's end.
+        method, tile = StationSums.unbinned, len(plan.stations.tiles[0])
+        cells = sum(map(len, tile_groups)) * tile**2 * (2 * plan.lags.last + 1)
+        check_memory(
+            16 * 6 * cells,
+            f"weighting='equal', which keeps sums for {cells:,} pairs and lags,",
+            "Use weighting='pooled', or a shorter max_distance or max_lag.",
+        )
+    return [graph.total([graph.task(method, this, *w, g) for g in groups]) for w in windows]
+
+
+def temporal_sums(
+    record: Record, slabs: Slabs, lags: LagClasses, estimator: str, weighting: str
+) -> list[Any]:
+    """A node for each slab's sums over pairs of times."""
+    check_choice("estimator", estimator, pairs.ESTIMATORS)
+    check_choice("weighting", weighting, pairs.WEIGHTINGS)
+    options = [graph.shared(lags), estimator, weighting]
+    return [graph.task(time_sums, *window, *options) for window in _windows(record, slabs, lags)]
+
+
+def estimates(sums: Array, estimator: str) -> Array:
+    """Gamma, pairs and mean separation, over all blocks of time."""
+    return pairs.estimate(sums.sum(axis=1), estimator)

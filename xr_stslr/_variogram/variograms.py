@@ -1,0 +1,203 @@
+"""Empirical variograms: the two marginals and the joint surface."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xr_stslr._data.axes import Data
+from xr_stslr._data.record import Record, read_record, squared
+from xr_stslr._fit.options import Bins
+from xr_stslr._messages import count
+from xr_stslr._parallel import graph
+from xr_stslr._parallel.slabs import Slabs
+from xr_stslr._variogram.pairing import (
+    MARGINAL_STEPS,
+    SURFACE_STEPS,
+    Azimuth,
+    estimates,
+    lag_classes,
+    station_sums,
+    station_tiles,
+    temporal_sums,
+)
+from xr_stslr._variogram.sums import LagClasses, StationSums, StationTiles
+
+
+def spatial_variogram(
+    data: Data,
+    var: Hashable | None = None,
+    *,
+    bins: Bins = None,
+    max_distance: float | None = None,
+    estimator: str = "matheron",
+    weighting: str = "pooled",
+    azimuth: Azimuth = None,
+    tolerance: float = 22.5,
+) -> xr.Dataset:
+    """The spatial marginal variogram, from different stations at the same time.
+
+    The values are not detrended.
+
+    Parameters
+    ----------
+    var
+        The variable. It may be left out when only one fits.
+    bins
+        The edges of the distance bins in km, or a count of equal bins. By default 15 bins that
+        widen with distance. A bin is (low, high]; two stations at one position fall in the first.
+    max_distance
+        The last edge in km. By default half the width of the network.
+    estimator
+        ``"matheron"`` is half the mean squared difference. ``"cressie"`` resists outliers, and
+        is much slower.
+    weighting
+        ``"pooled"`` averages all differences in a bin, as gstat does. ``"equal"`` averages within
+        each pair first, as the paper does.
+    azimuth, tolerance
+        Take only pairs within `tolerance` degrees of this direction, clockwise from north.
+        A list of directions adds an ``azimuth`` dimension.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``gamma``, ``pairs`` and ``mean_distance`` on ``distance``. Lazy for dask input.
+    """
+    record = read_record(data, var)
+    tiles = station_tiles(record, bins, max_distance, azimuth, tolerance)
+    surface = _surface(record, tiles, lag_classes(record, None, 0), estimator, weighting, azimuth)
+    return surface.isel(lag=0, drop=True).isel(distance=slice(1, None))
+
+
+def temporal_variogram(
+    data: Data,
+    var: Hashable | None = None,
+    *,
+    max_lag: Any = None,
+    estimator: str = "matheron",
+    weighting: str = "pooled",
+) -> xr.Dataset:
+    """The temporal marginal variogram, from each station with itself at a later time.
+
+    Parameters
+    ----------
+    max_lag
+        The longest lag, in days or as a timedelta or a string such as ``"36h"``. By default a
+        third of the record, and at most 120 steps. Lags are multiples of the time step; on an
+        uneven axis, each pair of times goes to the nearest multiple.
+    var, estimator, weighting
+        As in `spatial_variogram`.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``gamma``, ``pairs`` and ``mean_lag`` on ``lag``, from the first step on. Lazy for dask
+        input.
+    """
+    record = read_record(data, var)
+    lags = lag_classes(record, max_lag, MARGINAL_STEPS)
+    if lags.last == 0:
+        raise ValueError(
+            f"A temporal variogram needs lags of one step or more, but {record.name!r} has "
+            f"{count(len(record.clock), 'time')} and max_lag={max_lag!r}."
+        )
+    sums = temporal_sums(record, Slabs(record.values), lags, estimator, weighting)
+    node = graph.task(estimates, graph.total(sums), estimator)
+    table = graph.finish(node, (3, lags.last), lazy=record.lazy, label="variogram")
+    return label_temporal(record, table, lags, estimator, weighting)
+
+
+def variogram(
+    data: Data,
+    var: Hashable | None = None,
+    *,
+    bins: Bins = None,
+    max_distance: float | None = None,
+    max_lag: Any = None,
+    estimator: str = "matheron",
+    weighting: str = "pooled",
+    azimuth: Azimuth = None,
+    tolerance: float = 22.5,
+) -> xr.Dataset:
+    """The joint space-time variogram.
+
+    Options are as in `spatial_variogram` and `temporal_variogram`, except that `max_lag` is at
+    most 7 steps by default.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``gamma``, ``pairs`` and ``mean_distance`` on (``lag``, ``distance``), led by lag 0 and by
+        distance 0, which is a station with itself. Lazy for dask input.
+    """
+    record = read_record(data, var)
+    tiles = station_tiles(record, bins, max_distance, azimuth, tolerance)
+    lags = lag_classes(record, max_lag, SURFACE_STEPS)
+    return _surface(record, tiles, lags, estimator, weighting, azimuth)
+
+
+def _surface(
+    record: Record,
+    tiles: StationTiles,
+    lags: LagClasses,
+    estimator: str,
+    weighting: str,
+    azimuth: Azimuth,
+) -> xr.Dataset:
+    plan = StationSums(tiles, lags, estimator, weighting)
+    sums = graph.total(station_sums(record, Slabs(record.values), plan))
+    node = graph.task(estimates, graph.task(plan.finish, sums), estimator)
+    table = graph.finish(node, (3, *plan.shape[2:]), lazy=record.lazy, label="variogram")
+    surface = label_surface(record, table, plan)
+    return surface.isel(azimuth=0) if azimuth is not None and np.ndim(azimuth) == 0 else surface
+
+
+def _variables(record: Record, table: Any, dims: tuple[str, ...], separation: str) -> dict:
+    unit = record.sites.space.unit if separation == "distance" else record.clock.unit
+    gamma = {"long_name": f"semivariance of {record.name}", "units": squared(record.units)}
+    return {
+        "gamma": (dims, table[0], gamma),
+        "pairs": (
+            dims,
+            table[1].astype(np.int64),
+            {"long_name": "pairs of readings", "units": "1"},
+        ),
+        f"mean_{separation}": (dims, table[2], {"long_name": f"mean {separation}", "units": unit}),
+    }
+
+
+def _lag_axis(record: Record, lags: LagClasses, first: int) -> tuple:
+    values = np.arange(first, lags.last + 1) * lags.step
+    return "lag", values, {"long_name": "time lag", "units": record.clock.unit}
+
+
+def label_temporal(
+    record: Record, table: Any, lags: LagClasses, estimator: str, weighting: str
+) -> xr.Dataset:
+    attrs = {"estimator": estimator, "weighting": weighting}
+    return xr.Dataset(
+        _variables(record, table, ("lag",), "lag"), {"lag": _lag_axis(record, lags, 1)}, attrs
+    )
+
+
+def label_surface(record: Record, table: Any, plan: StationSums) -> xr.Dataset:
+    tiles, unit = plan.stations, record.sites.space.unit
+    lower, upper = np.r_[0, tiles.edges[:-1]], np.r_[0, tiles.edges[1:]]
+    coords = {
+        "lag": _lag_axis(record, plan.lags, 0),
+        "distance": ("distance", (lower + upper) / 2, {"long_name": "distance", "units": unit}),
+        "lower_edge": ("distance", lower, {"long_name": "lower edge of the bin", "units": unit}),
+        "upper_edge": ("distance", upper, {"long_name": "upper edge of the bin", "units": unit}),
+    }
+    attrs: dict[str, Any] = {"estimator": plan.estimator, "weighting": plan.weighting}
+    dims: tuple[str, ...] = ("lag", "azimuth", "distance")
+    if tiles.azimuths:
+        about = {"long_name": "direction clockwise from north", "units": "degrees"}
+        coords["azimuth"] = ("azimuth", np.array(tiles.azimuths), about)
+        attrs["tolerance"] = tiles.tolerance
+    else:
+        table, dims = table[:, :, 0], ("lag", "distance")
+    return xr.Dataset(_variables(record, table, dims, "distance"), coords, attrs)
