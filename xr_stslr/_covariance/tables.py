@@ -24,10 +24,10 @@ class Network:
     step: float
 
 
-class Table:
+class LagTable:
     """Covariances between some of a network's `stations` and some places.
 
-    `homes` has the station that each place is, or −1.
+    `station_of` has the station that each place is, or −1.
     """
 
     def __init__(
@@ -35,13 +35,13 @@ class Table:
         network: Network,
         stations: Array,
         places: Array,
-        homes: Array,
+        station_of: Array,
         kernel: Kernel | None = None,
     ) -> None:
         self._kernel, self._quantum = kernel or network.kernel, network.step * 2.0**-32
         self._stations = stations
         self._distance = geometry.distances(network.positions[stations], places)
-        self._same = stations[:, None] == homes
+        self._same = stations[:, None] == station_of
         self._by_lag: dict[float, Array] = {}
         self._stacked = b"", np.zeros(0)
 

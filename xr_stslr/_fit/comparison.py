@@ -13,7 +13,7 @@ from xr_stslr._covariance.names import title
 from xr_stslr._data.axes import Data
 from xr_stslr._data.record import Record, read_record
 from xr_stslr._fit.fitting import fit_record
-from xr_stslr._fit.options import Neighbors, Options
+from xr_stslr._fit.options import FitOptions, Neighbors
 from xr_stslr._kriging.interpolation import left_out_idw
 from xr_stslr._mean.basis import Trend, as_trend
 from xr_stslr._messages import check_choice, some, warn
@@ -63,7 +63,7 @@ def compare(
     """
     check_choice("by", by, ("station", "observation"))
     record, labelled = read_record(data, var), _labelled(models)
-    options = Options(
+    options = FitOptions(
         method=method, fixed={}, transform=transform, anisotropy=anisotropy, neighbors=neighbors
     )
     terms = as_trend(trend)

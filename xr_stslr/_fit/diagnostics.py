@@ -16,7 +16,7 @@ from xr_stslr._fit.search import Search
 from xr_stslr._mean.basis import Trend
 from xr_stslr._mean.extrapolation import spans_cycle
 from xr_stslr._messages import some
-from xr_stslr._variogram.empirical import Evidence
+from xr_stslr._variogram.empirical import EmpiricalVariograms
 
 # Under this correlation between the nearest readings, a length or timescale means nothing.
 _LEAST_CORRELATION = 0.05
@@ -74,7 +74,11 @@ def richer_trends(terms: Trend | None, clock: Clock) -> dict[str, str]:
 
 
 def diagnose(
-    evidence: Evidence, search: Search, estimate: Estimate, method: str, richer: dict[str, str]
+    empirical: EmpiricalVariograms,
+    search: Search,
+    estimate: Estimate,
+    method: str,
+    richer: dict[str, str],
 ) -> tuple[list[str], list[str]]:
     """Warnings, which call for a second look, and notes, which do not."""
     model, extent = search.model(estimate.x), search.extent
@@ -85,8 +89,8 @@ def diagnose(
         return float(kernel.field(np.array(distance), np.array(lag)) / max(kernel.sill, 1e-300))
 
     marginals = [
-        ("length", "space", correlation(extent.spacing, 0), _rise(evidence.spatial, "distance")),
-        ("timescale", "time", correlation(0, extent.step), _rise(evidence.temporal, "lag")),
+        ("length", "space", correlation(extent.spacing, 0), _rise(empirical.spatial, "distance")),
+        ("timescale", "time", correlation(0, extent.step), _rise(empirical.temporal, "lag")),
     ]
     for kind, where, nearest, rise in marginals if families_of(model) else ():
         if nearest < _LEAST_CORRELATION:

@@ -15,8 +15,8 @@ from xr_stslr._data.axes import Data
 from xr_stslr._data.record import Record, read_record
 from xr_stslr._fit.diagnostics import diagnose, richer_trends, standard_errors
 from xr_stslr._fit.least_squares import fit_variograms
-from xr_stslr._fit.options import Bins, Neighbors, Options
-from xr_stslr._fit.preparation import check_enough, choose_transform, surveyed
+from xr_stslr._fit.options import Bins, FitOptions, Neighbors
+from xr_stslr._fit.preparation import check_enough, choose_transform, with_readings
 from xr_stslr._fit.search import Extent, Search
 from xr_stslr._likelihood.likelihood import fit_likelihood, log_jacobian
 from xr_stslr._mean.basis import Trend, as_trend
@@ -78,7 +78,7 @@ def fit(
     Fit
         Computed, also for dask input.
     """
-    options = Options(
+    options = FitOptions(
         method=method,
         fixed=dict(fixed or {}),
         transform=transform,
@@ -108,7 +108,7 @@ def fit_record(
     original: Record,
     model: str | Model,
     terms: Trend | None,
-    options: Options,
+    options: FitOptions,
     *,
     seeded: bool = True,
 ) -> Fit:
@@ -119,7 +119,7 @@ def fit_record(
     template, by_likelihood = _template(model, options), options.method == "likelihood"
     check_dimension(template, original.sites.space.dimension)
     transform = choose_transform(original, options.transform)
-    record, found = surveyed(transformed(original, transform), terms)
+    record, found = with_readings(transformed(original, transform), terms)
     check_enough(record, found)
     trend, variance = estimate_trend(found, terms, record.sites, record.clock)
     if variance <= (1e-7 * (found.high - found.low)) ** 2:
@@ -133,11 +133,11 @@ def fit_record(
     centred = dataclasses.replace(
         record, values=residuals(record, trend) if terms else record.values - level
     )
-    evidence = gather(centred, counts / len(record.clock), options, directional=directional)
+    empirical = gather(centred, counts / len(record.clock), options, directional=directional)
     extent = _extent(record, variance + by_likelihood * level**2, by_likelihood)
     search = Search.of(template, options.fixed, extent)
     start = search.vector(template.params) if seeded and isinstance(model, Model) else None
-    estimate = fit_variograms(evidence, search, start, staged=options.method == "sequential")
+    estimate = fit_variograms(empirical, search, start, staged=options.method == "sequential")
 
     readings, value, aic = int(counts.sum()), None, None
     if by_likelihood:
@@ -148,7 +148,7 @@ def fit_record(
         estimated = len(search.axes) + len(trend.coefficients) + (options.transform == "boxcox")
         aic = 2 * (estimated - value)
     warnings, notes = diagnose(
-        evidence, search, estimate, options.method, richer_trends(trend.terms, record.clock)
+        empirical, search, estimate, options.method, richer_trends(trend.terms, record.clock)
     )
     stations, times = np.subtract(original.values.shape, record.values.shape)
     if empty := [count(n, word) for n, word in ((stations, "station"), (times, "time")) if n]:
@@ -171,9 +171,9 @@ def fit_record(
         model=fitted,
         stderr=standard_errors(search, estimate, len(record.sites)),
         trend=dataclasses.replace(trend, _basis=trend._basis.with_units(record.dataset)),
-        spatial_variogram=evidence.spatial,
-        temporal_variogram=evidence.temporal,
-        variogram=evidence.surface,
+        spatial_variogram=empirical.spatial,
+        temporal_variogram=empirical.temporal,
+        variogram=empirical.surface,
         warnings=tuple(warnings),
         notes=tuple(notes),
         log_likelihood=value,
@@ -184,7 +184,7 @@ def fit_record(
     )
 
 
-def _template(model: str | Model, options: Options) -> Model:
+def _template(model: str | Model, options: FitOptions) -> Model:
     if not isinstance(model, str | Model):
         raise TypeError(
             f"model must be a name such as 'stslr', or a model; got a {type(model).__name__}. "

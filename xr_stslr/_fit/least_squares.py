@@ -10,8 +10,8 @@ import scipy
 from xr_stslr._covariance.model import Model, kernel_of, nuggets_of
 from xr_stslr._fit.search import Search
 from xr_stslr._types import Array
-from xr_stslr._variogram.empirical import Evidence
-from xr_stslr._variogram.semivariances import ALL_PAIRS, Rows
+from xr_stslr._variogram.empirical import EmpiricalVariograms
+from xr_stslr._variogram.semivariances import ALL_PAIRS, Semivariances
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Estimate:
     settled: bool = True
 
 
-def _jacobian(rows: Rows, search: Search, x: Array) -> Array:
+def _jacobian(rows: Semivariances, search: Search, x: Array) -> Array:
     here, columns = rows.misfit(search.model(x)), []
     for k, high in enumerate(search.bounds[1]):
         step = np.zeros_like(x)
@@ -36,7 +36,7 @@ def _jacobian(rows: Rows, search: Search, x: Array) -> Array:
     return np.reshape(columns, (len(x), len(here))).T
 
 
-def _descend(rows: Rows, search: Search, starts: list[Array], free: Array) -> Array:
+def _descend(rows: Semivariances, search: Search, starts: list[Array], free: Array) -> Array:
     """The best minimum reached from the starts, moving the `free` entries to match the rows."""
     if not free.any():
         return starts[0]
@@ -66,10 +66,10 @@ def _descend(rows: Rows, search: Search, starts: list[Array], free: Array) -> Ar
 
 
 def fit_variograms(
-    evidence: Evidence, search: Search, start: Array | None, *, staged: bool
+    empirical: EmpiricalVariograms, search: Search, start: Array | None, *, staged: bool
 ) -> Estimate:
     """Weighted least squares. If `staged`, what the temporal rows see is fitted to them first."""
-    rows, starts = evidence.rows, search.starts()
+    rows, starts = empirical.rows, search.starts()
     sees = np.abs(_jacobian(rows, search, starts[len(starts) // 2])) > 1e-8
     # One mean over all distances and lags is no basis for an interaction between them.
     sees &= sees[rows.cell != ALL_PAIRS].any(axis=0)
@@ -86,16 +86,18 @@ def fit_variograms(
         x = _descend(rows[used], search, starts, free)
         starts = [x, *(np.where(free, x, other) for other in starts)]
         solves |= np.outer(used, free)
-    return Estimate(x, _covariance(evidence, search, x, solves), ~seen)
+    return Estimate(x, _covariance(empirical, search, x, solves), ~seen)
 
 
-def _covariance(evidence: Evidence, search: Search, x: Array, solves: Array) -> Array | str:
+def _covariance(
+    empirical: EmpiricalVariograms, search: Search, x: Array, solves: Array
+) -> Array | str:
     """Carry the covariance of the rows over to the parameters, to first order.
 
     That of the rows comes from leaving out blocks of time, which keeps their correlation, plus
     the share of the site offsets, which are the same in every block.
     """
-    rows, model = evidence.rows, search.model(x)
+    rows, model = empirical.rows, search.model(x)
     if not rows.left_out:
         return "they need 8 times or more and, if there are gaps, weighting='pooled'"
     field, zero = kernel_of(model).field, np.zeros(())
@@ -116,7 +118,7 @@ def _covariance(evidence: Evidence, search: Search, x: Array, solves: Array) -> 
     spread = relative @ relative.T * (groups - 1) / groups
     # Student's t, folded in so that ±1.96 standard errors cover 95%.
     spread *= (scipy.special.stdtrit(groups - 1, 0.975) / 1.96) ** 2
-    spread += _offset_covariance(evidence, model) / np.outer(rows.gamma, rows.gamma)
+    spread += _offset_covariance(empirical, model) / np.outer(rows.gamma, rows.gamma)
 
     free = solves.any(axis=0) & search.uncertain(x)
     jacobian = _jacobian(rows, search, x)[:, free]
@@ -129,14 +131,14 @@ def _covariance(evidence: Evidence, search: Search, x: Array, solves: Array) -> 
     return covariance
 
 
-def _offset_covariance(evidence: Evidence, model: Model) -> Array:
+def _offset_covariance(empirical: EmpiricalVariograms, model: Model) -> Array:
     """The covariance of the rows over draws of the site offsets b.
 
     A row holds bᵀLb / 2W, with L the Laplacian of its station pairs and W their total weight,
     so two rows have the covariance c² tr(L₁L₂) / 2W₁W₂.
     """
-    rows, weights = evidence.rows, evidence.availability
-    degrees = np.c_[evidence.degrees, weights * (weights.sum() - weights)]  # ALL_PAIRS comes last
+    rows, weights = empirical.rows, empirical.availability
+    degrees = np.c_[empirical.degrees, weights * (weights.sum() - weights)]  # ALL_PAIRS comes last
     totals = np.maximum(degrees.sum(axis=0) / 2, 1e-300)
     in_common = np.diag(totals)
     in_common[-1] = in_common[:, -1] = totals

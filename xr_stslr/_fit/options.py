@@ -24,7 +24,7 @@ def check_neighbors(neighbors: Neighbors) -> Neighbors:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class FitOptions:
     """The arguments of `fit` other than the model and the trend. A saved fit keeps them."""
 
     method: str

@@ -9,7 +9,7 @@ import numpy as np
 from xr_stslr._data.record import Record
 from xr_stslr._marginal.power import Transform, boxcox_power
 from xr_stslr._mean.basis import Basis, Trend
-from xr_stslr._mean.fitted import Survey, survey
+from xr_stslr._mean.fitted import RecordMoments, gather_moments
 from xr_stslr._messages import count
 from xr_stslr._parallel import graph
 from xr_stslr._results.applying import transformed
@@ -36,21 +36,23 @@ def choose_transform(record: Record, name: str | None) -> Transform | None:
     return Transform(name, power, typical if typical**power < 1e-4 else 1.0)
 
 
-def surveyed(record: Record, terms: Trend | None) -> tuple[Record, Survey]:
+def with_readings(record: Record, terms: Trend | None) -> tuple[Record, RecordMoments]:
     """The record without its empty stations and times, and the survey of what is left."""
     basis = Basis.of(terms or Trend(), record.sites, record.clock)
-    (found,) = graph.compute(survey(record, basis), lazy=record.lazy, label="trend")
+    (found,) = graph.compute(gather_moments(record, basis), lazy=record.lazy, label="trend")
     if not (alive := found.moments.count > 0).any():
         raise ValueError(
             f"{record.name!r} has no readings: every value is missing. Check the selection."
         )
     kept = record.select(alive, found.per_time > 0)
     if terms and (terms.time or terms.harmonics) and kept.clock.days[-1] != record.clock.days[-1]:
-        return surveyed(kept, terms)  # the terms in time count from the middle, which has moved
+        return with_readings(
+            kept, terms
+        )  # the terms in time count from the middle, which has moved
     return kept, dataclasses.replace(found, moments=found.moments[alive])
 
 
-def check_enough(record: Record, found: Survey) -> None:
+def check_enough(record: Record, found: RecordMoments) -> None:
     stations, times = record.values.shape
     places = len(np.unique(record.sites.positions, axis=0))
     lacking = [

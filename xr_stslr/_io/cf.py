@@ -14,7 +14,7 @@ from xr_stslr._data import axes
 from xr_stslr._data.clock import as_stamps
 from xr_stslr._data.space import Space, find_crs, read_sites
 from xr_stslr._io import assigning, cells, cube, headings, places
-from xr_stslr._io.tables import Options, read_table
+from xr_stslr._io.tables import TableOptions, read_table
 from xr_stslr._messages import check_choice, count, some, warn
 from xr_stslr._types import Array
 
@@ -142,7 +142,7 @@ def _scatter(
     return readings[known]
 
 
-def _from_rows(ds: xr.Dataset, dim: Hashable, time: Hashable, options: Options) -> xr.Dataset:
+def _from_rows(ds: xr.Dataset, dim: Hashable, time: Hashable, options: TableOptions) -> xr.Dataset:
     """A Dataset that is a long table: ids, positions and times all lie along `dim`."""
     names = [name for name, variable in ds.variables.items() if variable.dims == (dim,)]
     frame = pd.DataFrame({name: ds[name].values for name in names if name != dim or name == time})
@@ -153,7 +153,7 @@ def _from_rows(ds: xr.Dataset, dim: Hashable, time: Hashable, options: Options) 
         "EPSG:4326" if axes.is_longitude(xy[0], ds[xy[0]].variable) else None
     )
     station = ids[0] if ids else None
-    options = Options(None, station, time, *xy, crs, None, options.duplicates, options.freq)
+    options = TableOptions(None, station, time, *xy, crs, None, options.duplicates, options.freq)
     result = read_table(frame, options, cells.Spelling())
     for name in {*result.data_vars} & {*names}:
         result[name].attrs = _attrs(ds.variables[name])
@@ -215,7 +215,9 @@ def from_cf(
     else:
         xy = axes.find_xy(ds)
         if xy and clock.ndim == 1 and ds[xy[0]].dims == clock.dims:
-            rows = _from_rows(ds, clock.dims[0], time, Options(duplicates=duplicates, freq=freq))
+            rows = _from_rows(
+                ds, clock.dims[0], time, TableOptions(duplicates=duplicates, freq=freq)
+            )
             return rows.assign_attrs(ds.attrs | rows.attrs)
         if xy and not ds[xy[0]].ndim:
             ds = _one_station(ds, xy, clock.dims[0], time)

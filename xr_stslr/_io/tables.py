@@ -16,7 +16,7 @@ from xr_stslr._types import Array
 
 
 @dataclass(frozen=True)
-class Options:
+class TableOptions:
     """The keywords of `from_table` and `read_csv`."""
 
     stations: Any = None
@@ -246,7 +246,7 @@ def _lengthened(frame: pd.DataFrame, values: Any, spelling: cells.Spelling) -> p
 
 
 def _read_content(
-    frame: pd.DataFrame, table: pd.DataFrame | None, options: Options, spelling: cells.Spelling
+    frame: pd.DataFrame, table: pd.DataFrame | None, options: TableOptions, spelling: cells.Spelling
 ) -> tuple[_Content, bool]:
     """The content, and whether the user's x, y and crs went to this table's own positions."""
     time, values = options.time, options.values
@@ -279,7 +279,7 @@ def _read_content(
     return _long(frame, columns, stamps, station, positions, values, spelling), bool(positions)
 
 
-def read_table(frame: Any, options: Options, spelling: cells.Spelling) -> xr.Dataset:
+def read_table(frame: Any, options: TableOptions, spelling: cells.Spelling) -> xr.Dataset:
     """The Dataset of a table in any of its shapes."""
     table = None
     if options.stations is not None:

@@ -11,7 +11,7 @@ import xarray as xr
 from xr_stslr._io import delimited
 from xr_stslr._io.cells import Spelling
 from xr_stslr._io.files import File
-from xr_stslr._io.tables import Options, read_table
+from xr_stslr._io.tables import TableOptions, read_table
 
 
 def from_table(
@@ -91,7 +91,9 @@ def from_table(
     array([[61., 58.],
            [70., nan]])
     """
-    options = Options(stations, station, time, x, y, crs, values, duplicates, freq, date_format)
+    options = TableOptions(
+        stations, station, time, x, y, crs, values, duplicates, freq, date_format
+    )
     return read_table(frame, options, Spelling.of(missing))
 
 
@@ -147,7 +149,7 @@ def read_csv(
         first = {str(name).casefold(): name for name in frame}
         alike = [part.rename(columns=lambda n: first.get(n.casefold(), n)) for part, _ in parts]
         frame = pd.concat(alike, ignore_index=True)
-    options = Options(
+    options = TableOptions(
         stations, station, time, x, y, crs, values, duplicates, freq, date_format, encoding
     )
     return read_table(frame, options, spelling)

@@ -16,7 +16,7 @@ import numpy as np
 import scipy
 
 from xr_stslr._covariance.cholesky import Singular
-from xr_stslr._covariance.tables import Network, Table
+from xr_stslr._covariance.tables import LagTable, Network
 from xr_stslr._data import geometry
 from xr_stslr._kriging.system import System
 from xr_stslr._types import Array
@@ -28,7 +28,7 @@ _FAR_READINGS, _FAR_STATIONS = 4, 4
 
 
 @dataclass(frozen=True)
-class Layout:
+class Neighbourhood:
     """A system has `width` stations, at its `block` times and `depth` readings either side.
 
     No reading comes from over `reach` columns away. `history` is for targets that are stations.
@@ -42,7 +42,7 @@ class Layout:
     patches: list[Array]
 
     @classmethod
-    def of(cls, network: Network, neighbors: int | None, *, history: bool) -> Layout:
+    def of(cls, network: Network, neighbors: int | None, *, history: bool) -> Neighbourhood:
         n = len(network.positions)
         if neighbors is None:
             depth = max(4, 96 // n) if history else _depth(network)
@@ -59,7 +59,7 @@ class Layout:
         return cls(width, depth, max(depth, 1), reach, history, patches)
 
     def shares(
-        self, network: Network, places: Array, homes: Array
+        self, network: Network, places: Array, station_of: Array
     ) -> Iterator[tuple[int, Array, Array]]:
         """Each patch that matters to some places: its number, those places, and their weights."""
         n = len(network.positions)
@@ -67,7 +67,7 @@ class Layout:
         for number, patch in enumerate(self.patches):
             patch_of[patch] = number
         if self.history or len(self.patches) == 1:
-            nearest, weights = np.maximum(homes, 0)[:, None], np.ones((len(places), 1))
+            nearest, weights = np.maximum(station_of, 0)[:, None], np.ones((len(places), 1))
         else:
             # Franke and Little's weights: a station's falls to zero as it leaves the nearest few.
             k = min(int(np.clip(self.width // 5, 4, 16)) + 1, n)
@@ -196,8 +196,10 @@ def _depth(network: Network) -> int:
         near = np.sort(np.argsort(geometry.distances(place, positions)[0], kind="stable")[:10])
         steps = np.repeat(sorted(range(-8, 9), key=abs), len(near)) * network.step
         stations = np.tile(near, 17)
-        matrix = Table(network, near, positions[near], near).among(stations, steps)
-        loads = Table(network, near, place, np.array([-1])).to_places(stations, steps, np.zeros(1))
+        matrix = LagTable(network, near, positions[near], near).among(stations, steps)
+        loads = LagTable(network, near, place, np.array([-1])).to_places(
+            stations, steps, np.zeros(1)
+        )
         try:
             lower = System(matrix, stations, False).lower
         except Singular:

@@ -15,7 +15,7 @@ from xr_stslr._data.record import Record, check_finite
 from xr_stslr._data.space import Sites
 from xr_stslr._fit.options import Neighbors, check_neighbors
 from xr_stslr._kriging import window as kriging
-from xr_stslr._kriging.neighbourhoods import Layout
+from xr_stslr._kriging.neighbourhoods import Neighbourhood
 from xr_stslr._messages import check_memory, count
 from xr_stslr._parallel import graph
 from xr_stslr._parallel.slabs import Slabs
@@ -31,24 +31,24 @@ _SAME_PLACE_KM = 1e-5
 
 
 @dataclass(frozen=True)
-class Kriger:
-    """What every task needs. `layouts`, for new places and for stations, is None if exact."""
+class KrigingPlan:
+    """What every task needs. `neighbourhoods`, for new places and stations, is None if exact."""
 
     network: Network
-    layouts: tuple[Layout, Layout] | None
+    neighbourhoods: tuple[Neighbourhood, Neighbourhood] | None
     ordinary: bool
     name: str
     stations: Array
 
     @classmethod
-    def of(cls, record: Record, setting: Setting, neighbors: Neighbors) -> Kriger:
+    def of(cls, record: Record, setting: Setting, neighbors: Neighbors) -> KrigingPlan:
         clock, cells = record.clock, record.values.size
         network = Network(
             kernel_of(setting.model), setting.positions(record.sites), clock.days, clock.step
         )
         if network.kernel.sill == 0:
             raise ValueError("The model has no variance, so it cannot weigh readings. Give it one.")
-        layouts = None
+        neighbourhoods = None
         if (neighbors := check_neighbors(neighbors)) == "all" or cells <= int(
             neighbors or _EXACT_CELLS
         ):
@@ -57,22 +57,27 @@ class Kriger:
             size = None if neighbors is None else int(neighbors)
             _check_size(2 * (size or 0))
             with one_blas_thread():
-                layouts = (
-                    Layout.of(network, size, history=False),
-                    Layout.of(network, size, history=True),
+                neighbourhoods = (
+                    Neighbourhood.of(network, size, history=False),
+                    Neighbourhood.of(network, size, history=True),
                 )
-        return cls(network, layouts, setting.trend is None, record.name, record.sites.names)
+        return cls(network, neighbourhoods, setting.trend is None, record.name, record.sites.names)
 
-    def span(self, layouts: Sequence[Layout], start: int, stop: int) -> tuple[int, int]:
+    def span(
+        self, neighbourhoods: Sequence[Neighbourhood], start: int, stop: int
+    ) -> tuple[int, int]:
         """The columns that the systems for those from `start` to `stop` may draw on."""
         length = len(self.network.days)
-        margin = max((layout.block + layout.reach for layout in layouts), default=length)
+        margin = max(
+            (neighbourhood.block + neighbourhood.reach for neighbourhood in neighbourhoods),
+            default=length,
+        )
         return max(start - margin, 0), min(stop + margin, length)
 
-    def times_per_task(self, layouts: Sequence[Layout]) -> int:
+    def times_per_task(self, neighbourhoods: Sequence[Neighbourhood]) -> int:
         each = [
             x.block * max(_SYSTEMS_PER_TASK // len(x.patches) // (1 + 3 * x.history), 4)
-            for x in layouts
+            for x in neighbourhoods
         ]
         return min(each, default=len(self.network.days))
 
@@ -98,14 +103,14 @@ class Kriger:
         values: Array,
         at: Array,
         places: Array,
-        homes: Array,
+        station_of: Array,
         filter_noise: bool,
     ) -> Array:
         fields = values.shape[2] if values.ndim == 3 else 1
         with naming_stations(self.stations):
             window = self.window(first, values)
             return kriging.predict(
-                window, self.layouts or system, places, homes, at, fields, filter_noise
+                window, self.neighbourhoods or system, places, station_of, at, fields, filter_noise
             )
 
 
@@ -117,22 +122,22 @@ def _check_size(readings: int) -> None:
     )
 
 
-def find_homes(stations: Sites, targets: Sites) -> Array:
+def match_stations(stations: Sites, targets: Sites) -> Array:
     """The station that each target is, or −1. Among stations at one position, the id decides."""
-    homes, placed = np.full(len(targets), -1), np.flatnonzero(targets.placed)
+    station_of, placed = np.full(len(targets), -1), np.flatnonzero(targets.placed)
     tolerance = (
         _SAME_PLACE_KM if stations.space.unit == "km" else 1e-12 * np.abs(stations.positions).max()
     )
     tree, places = scipy.spatial.KDTree(stations.positions), targets.positions[placed]
     reach, nearest = tree.query(places, k=2, distance_upper_bound=2 * tolerance + 1e-300)
     on = reach <= tolerance
-    homes[placed[on[:, 0] & ~on[:, 1]]] = nearest[on[:, 0] & ~on[:, 1], 0]
+    station_of[placed[on[:, 0] & ~on[:, 1]]] = nearest[on[:, 0] & ~on[:, 1], 0]
     for k in np.flatnonzero(on[:, 1]) if targets.ids is not None else ():
         here = tree.query_ball_point(places[k], tolerance)
-        homes[placed[k]] = next(
+        station_of[placed[k]] = next(
             (s for s in here if stations.names[s] == targets.names[placed[k]]), -1
         )
-    return homes
+    return station_of
 
 
 def krige(
@@ -145,21 +150,21 @@ def krige(
     neighbors: Neighbors,
     filter_noise: bool = False,
     row: int = 1,
-    homes: Array | None = None,
+    station_of: Array | None = None,
 ) -> Any:
     """Krige residual `values`, which are on (station, time) or (station, time, field).
 
     The result is on (target, day, field + 1), with the variance last, and is lazy if `values` are.
-    Its chunks hold whole multiples of `row` targets. `homes` overrides `find_homes`.
+    Its chunks hold whole multiples of `row` targets. `station_of` overrides `match_stations`.
     """
     lazy, fields = not isinstance(values, np.ndarray), int(np.prod(values.shape[2:]))
-    kriger = Kriger.of(record, setting, neighbors)
-    homes = find_homes(record.sites, targets) if homes is None else homes
+    kriger = KrigingPlan.of(record, setting, neighbors)
+    station_of = match_stations(record.sites, targets) if station_of is None else station_of
     if len(targets) == 0 or len(days) == 0:
         return np.zeros((len(targets), len(days), fields + 1))
     places = setting.positions(targets)
-    places = np.where((homes >= 0)[:, None], kriger.network.positions[homes], places)
-    layouts = [x for x in kriger.layouts or () if x.history in (homes >= 0)]
+    places = np.where((station_of >= 0)[:, None], kriger.network.positions[station_of], places)
+    neighbourhoods = [x for x in kriger.neighbourhoods or () if x.history in (station_of >= 0)]
     order = np.argsort(days, kind="stable")
     days = days[order]
     columns, _ = kriging.locate(kriger.network, days)
@@ -169,23 +174,23 @@ def krige(
     place_spans = graph.even_spans(len(targets), most, row)
     longest = max(_RESULTS_PER_TASK // (most * fields), 1)
     cuts = np.r_[
-        0, np.flatnonzero(np.diff(columns // kriger.times_per_task(layouts))) + 1, len(days)
+        0, np.flatnonzero(np.diff(columns // kriger.times_per_task(neighbourhoods))) + 1, len(days)
     ]
     time_spans = [
         (a + c, a + d) for a, b in graph.spans(cuts) for c, d in graph.even_spans(b - a, longest)
     ]
 
     slabs, this = Slabs(values), graph.shared(kriger)
-    runs = [(graph.shared(places[a:b]), graph.shared(homes[a:b])) for a, b in place_spans]
+    runs = [(graph.shared(places[a:b]), graph.shared(station_of[a:b])) for a, b in place_spans]
     system = None
-    if kriger.layouts is None:
-        system = graph.task(Kriger.whole, this, slabs.window(0, values.shape[1]), alone=True)
+    if kriger.neighbourhoods is None:
+        system = graph.task(KrigingPlan.whole, this, slabs.window(0, values.shape[1]), alone=True)
     periods = []
     for a, b in time_spans:
-        first, last = kriger.span(layouts, int(columns[a]), int(columns[b - 1]) + 1)
+        first, last = kriger.span(neighbourhoods, int(columns[a]), int(columns[b - 1]) + 1)
         periods.append((first, slabs.window(first, last), graph.shared(days[a:b])))
     nodes = [
-        graph.task(Kriger.predict, this, system, *period, *run, filter_noise)
+        graph.task(KrigingPlan.predict, this, system, *period, *run, filter_noise)
         for run in runs
         for period in periods
     ]

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xr_stslr._covariance.tables import Network, Table
-from xr_stslr._kriging.neighbourhoods import Layout
+from xr_stslr._covariance.tables import LagTable, Network
+from xr_stslr._kriging.neighbourhoods import Neighbourhood
 from xr_stslr._kriging.system import System
 from xr_stslr._types import Array
 
@@ -39,11 +39,11 @@ class Window:
     def days(self) -> Array:
         return self.network.days[self.first : self.first + self.seen.shape[1]]
 
-    def system(self, table: Table, stations: Array, columns: Array) -> System:
+    def system(self, table: LagTable, stations: Array, columns: Array) -> System:
         return System(table.among(stations, self.days[columns]), stations, self.ordinary)
 
-    def table(self, stations: Array) -> Table:
-        return Table(self.network, stations, self.network.positions[stations], stations)
+    def table(self, stations: Array) -> LagTable:
+        return LagTable(self.network, stations, self.network.positions[stations], stations)
 
     def everything(self) -> tuple[Array, Array]:
         """The stations and columns of all readings, in order of time."""
@@ -59,9 +59,9 @@ class Window:
             else None
         )
 
-    def blocks(self, layout: Layout, numbers: Array) -> tuple[Array, Array]:
-        starts = numbers * layout.block - self.first
-        return starts, np.minimum(starts + layout.block, self.seen.shape[1])
+    def blocks(self, neighbourhood: Neighbourhood, numbers: Array) -> tuple[Array, Array]:
+        starts = numbers * neighbourhood.block - self.first
+        return starts, np.minimum(starts + neighbourhood.block, self.seen.shape[1])
 
 
 class _Systems:
@@ -91,16 +91,17 @@ def locate(network: Network, at: Array) -> tuple[Array, Array]:
 
 def predict(
     window: Window,
-    plan: tuple[Layout, Layout] | System | None,
+    plan: tuple[Neighbourhood, Neighbourhood] | System | None,
     places: Array,
-    homes: Array,
+    station_of: Array,
     at: Array,
     fields: int,
     filter_noise: bool,
 ) -> Array:
     """On (place, time, field + 1): predictions at the sorted times `at`, and then their variance.
 
-    `plan` is the exact system, or the layouts for new places and for stations. `homes` has the
+    `plan` is the exact system, or the neighbourhoods for new places and for stations.
+    `station_of` has the
     station that each place is, or −1. Places that are NaN give NaN.
     """
     network = window.network
@@ -111,17 +112,23 @@ def predict(
     # A reading predicts itself.
     columns, between = locate(network, at)
     columns = columns - window.first
-    known = window.seen[np.maximum(homes, 0)[:, None], columns] & ~between & (homes >= 0)[:, None]
+    known = (
+        window.seen[np.maximum(station_of, 0)[:, None], columns]
+        & ~between
+        & (station_of >= 0)[:, None]
+    )
     known &= kernel.noise == network.kernel.noise
     wanted = ~known & ~np.isnan(result[:, :, 0])
 
-    for rows, share, times, readings, systems in _work(window, plan, places, homes, at, wanted):
+    for rows, share, times, readings, systems in _work(
+        window, plan, places, station_of, at, wanted
+    ):
         size = max(max(len(stations) for stations, _ in readings), 1)
         for batch in np.array_split(
             np.arange(len(rows)), -(-len(rows) * size // _COVARIANCES_AT_ONCE)
         ):
             here, used = rows[batch], np.unique(np.concatenate([s for s, _ in readings]))
-            table = Table(network, used, places[here], homes[here], kernel)
+            table = LagTable(network, used, places[here], station_of[here], kernel)
             for block_times, (stations, taken) in zip(times, readings, strict=True):
                 if not len(stations):
                     if window.ordinary:
@@ -145,15 +152,15 @@ def predict(
                     )
 
     place, time = np.nonzero(known)
-    result[place, time] = np.c_[window.take(homes[place], columns[time]), np.zeros(len(place))]
+    result[place, time] = np.c_[window.take(station_of[place], columns[time]), np.zeros(len(place))]
     return result
 
 
 def _work(
     window: Window,
-    plan: tuple[Layout, Layout] | System | None,
+    plan: tuple[Neighbourhood, Neighbourhood] | System | None,
     places: Array,
-    homes: Array,
+    station_of: Array,
     at: Array,
     wanted: Array,
 ) -> Iterator[tuple[Array, Array, list[Array], list[tuple[Array, Array]], Callable[..., System]]]:
@@ -170,40 +177,41 @@ def _work(
         return
     network = window.network
     columns, between = locate(network, at)
-    for layout in plan:
-        mine = np.flatnonzero(wanted.any(axis=1) & ((homes >= 0) == layout.history))
-        key_of = 2 * (columns // layout.block) + (between & (layout.depth == 0))
-        shares = layout.shares(network, places[mine], homes[mine]) if len(mine) else ()
+    for neighbourhood in plan:
+        mine = np.flatnonzero(wanted.any(axis=1) & ((station_of >= 0) == neighbourhood.history))
+        key_of = 2 * (columns // neighbourhood.block) + (between & (neighbourhood.depth == 0))
+        shares = neighbourhood.shares(network, places[mine], station_of[mine]) if len(mine) else ()
         for patch, chosen, share in shares:
             needed = wanted[mine[chosen]].any(axis=0)
             keys = np.unique(key_of[needed])
-            edges = window.blocks(layout, keys // 2)
-            readings = layout.readings(
-                network, window.seen, layout.patches[patch], *edges, between=keys % 2
+            edges = window.blocks(neighbourhood, keys // 2)
+            readings = neighbourhood.readings(
+                network, window.seen, neighbourhood.patches[patch], *edges, between=keys % 2
             )
             times = [np.flatnonzero(needed & (key_of == key)) for key in keys]
             yield mine[chosen], share, times, readings, _Systems(window, readings).get
 
 
 def leave_out(
-    window: Window, layout: Layout | None, by: str, start: int, stop: int, fields: int
+    window: Window, neighbourhood: Neighbourhood | None, by: str, start: int, stop: int, fields: int
 ) -> Array:
     """On (station, time, field + 1), for the network's columns from `start` to `stop`: each reading
     less its prediction, and then the variance. `by` is "station", "observation" or "time".
 
-    Without a layout the window is one exact system.
+    Without a neighbourhood the window is one exact system.
     """
     n = len(window.seen)
     result = np.full((n, window.seen.shape[1], fields + 1), np.nan)
-    for patch in [np.arange(n)] if layout is None else layout.patches:
-        if layout is None:
+    for patch in [np.arange(n)] if neighbourhood is None else neighbourhood.patches:
+        if neighbourhood is None:
             spans, readings = [(0, window.seen.shape[1])], [window.everything()]
         else:
             edges = window.blocks(
-                layout, np.arange(start // layout.block, -(-stop // layout.block))
+                neighbourhood,
+                np.arange(start // neighbourhood.block, -(-stop // neighbourhood.block)),
             )
             spans = list(zip(*edges, strict=True))
-            readings = layout.readings(
+            readings = neighbourhood.readings(
                 window.network, window.seen, patch, *edges, past_only=by == "time"
             )
         systems, inside = _Systems(window, readings), np.isin(np.arange(n), patch)

@@ -11,7 +11,7 @@ from xr_stslr._covariance.model import Model
 from xr_stslr._fit.options import Neighbors
 from xr_stslr._likelihood import gaussian
 from xr_stslr._likelihood.slopes import Differentiable
-from xr_stslr._likelihood.vecchia import Scheme, Template
+from xr_stslr._likelihood.vecchia import Template, VecchiaScheme
 from xr_stslr._messages import check_memory, count
 from xr_stslr._parallel import graph
 from xr_stslr._parallel.slabs import column_windows
@@ -30,7 +30,7 @@ def is_exact(neighbors: Neighbors, readings: int) -> bool:
 
 def _prepare(
     positions: Array,
-    scheme: Scheme | None,
+    scheme: VecchiaScheme | None,
     days: Array,
     start: int,
     quantum: float,
@@ -79,11 +79,11 @@ class Likelihood:
             f"A likelihood that takes {count(size, 'reading')} at once",
             "Leave out neighbors= for the approximation, or select fewer stations or times.",
         )
-        schemes: Sequence[Scheme | None]
+        schemes: Sequence[VecchiaScheme | None]
         if self.exact:
             schemes, edges, reach = [None], np.array([0, len(days)]), 0
         else:
-            scheme = Scheme.of(positions, int(neighbors), readings / values.size)
+            scheme = VecchiaScheme.of(positions, int(neighbors), readings / values.size)
             schemes, edges, reach = (
                 scheme.split(),
                 graph.even_edges(len(days), _SLAB_TIMES),

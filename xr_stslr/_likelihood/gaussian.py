@@ -29,14 +29,14 @@ class Covariance(Protocol):
 
 
 @dataclass(frozen=True)
-class Table:
+class Separations:
     """The distinct separations in a covariance matrix, and each entry's place among them."""
 
-    separations: tuple[Array, Array, Array]
+    distinct: tuple[Array, Array, Array]
     index: Array
 
     @classmethod
-    def of(cls, positions: Array, stations: Array, days: Array) -> Table:
+    def of(cls, positions: Array, stations: Array, days: Array) -> Separations:
         sites, site_of = np.unique(stations, return_inverse=True)
         times, time_of = np.unique(days, return_inverse=True)
         gaps = np.abs(times[:, None] - times)
@@ -54,10 +54,10 @@ class Table:
         return cls((between[:, None], gaps.ravel()[first][None], (i == j)[:, None]), index)
 
     def matrix(self, covariance: Covariance) -> Array:
-        return covariance.values(*self.separations).ravel()[self.index]
+        return covariance.values(*self.distinct).ravel()[self.index]
 
     def slopes(self, covariance: Covariance) -> Array:
-        slopes = covariance.slopes(*self.separations)
+        slopes = covariance.slopes(*self.distinct)
         return slopes.reshape(len(slopes), int(np.prod(slopes.shape[1:])))
 
     def gradient(self, covariance: Covariance, by_entry: Array) -> Array:
@@ -123,10 +123,12 @@ class _Piece:
 
 
 def _pieces(
-    template: Template, table: Table, covariance: Covariance
+    template: Template, separations: Separations, covariance: Covariance
 ) -> Iterator[tuple[int, _Piece]]:
     """A conditional density is the joint one over that of what is given."""
-    whitener = cholesky.invert(cholesky.factorise(table.matrix(covariance), template.stations))
+    whitener = cholesky.invert(
+        cholesky.factorise(separations.matrix(covariance), template.stations)
+    )
     yield 1, _Piece(template, whitener, len(whitener))
     if template.given:
         yield -1, _Piece(template, whitener, template.given)
@@ -157,14 +159,14 @@ class Slab:
     templates: Sequence[Template]
     columns: Sequence[Array]
 
-    def _walk(self) -> Iterator[tuple[Template, Table, Array, Array, Array]]:
+    def _walk(self) -> Iterator[tuple[Template, Separations, Array, Array, Array]]:
         for template in self.templates:
-            table = Table.of(self.positions, template.stations, template.days)
+            separations = Separations.of(self.positions, template.stations, template.days)
             sites, site_of = np.unique(template.stations, return_inverse=True)
             indicators = (site_of[:, None] == np.arange(len(sites))).astype(float)
             yield (
                 template,
-                table,
+                separations,
                 sites,
                 indicators,
                 np.stack([template.take(c) for c in self.columns]),
@@ -174,8 +176,8 @@ class Slab:
         n, k = len(self.positions), len(self.columns)
         log_det, columns, mixed = 0.0, np.zeros((k, k)), np.zeros((n, k))
         by_sites: dict[bytes, Array] = {}
-        for template, table, sites, indicators, values in self._walk():
-            for sign, piece in _pieces(template, table, covariance):
+        for template, separations, sites, indicators, values in self._walk():
+            for sign, piece in _pieces(template, separations, covariance):
                 full = piece.completed(values)
                 loads = piece.precision @ indicators[: piece.size]
                 log_det += sign * piece.log_det
@@ -197,19 +199,19 @@ class Slab:
     def gradient(self, covariance: Covariance, contrast: Array, level: Array) -> Array | float:
         """The gradient, for the residuals `contrast` · columns less each station's `level`."""
         gradient: Array | float = 0.0
-        for template, table, _, _, values in self._walk():
+        for template, separations, _, _, values in self._walk():
             residuals = (
                 np.tensordot(contrast, values, 1) - level[template.stations] * ~template.gaps
             )
-            by_entry = np.zeros(table.index.shape)
-            for sign, piece in _pieces(template, table, covariance):
+            by_entry = np.zeros(separations.index.shape)
+            for sign, piece in _pieces(template, separations, covariance):
                 precision, size = piece.precision, piece.size
                 scores = piece.completed(residuals[None])[0] @ precision
                 total = scores.T @ scores - piece.anchors * precision
                 if piece.batches:
                     total += precision @ piece.uncertainty() @ precision
                 by_entry[:size, :size] += sign / 2 * total
-            gradient = gradient + table.gradient(covariance, by_entry)
+            gradient = gradient + separations.gradient(covariance, by_entry)
         return gradient
 
     def information(self, covariance: Covariance) -> Array | float:
@@ -217,10 +219,10 @@ class Slab:
         total, readings = 0.0, 0
         for template in sorted(self.templates, key=lambda t: -t.gaps.size)[:2]:
             stations, days = template.stations[-1000:], template.days[-1000:]
-            table = Table.of(self.positions, stations, days)
-            whitener = cholesky.invert(cholesky.factorise(table.matrix(covariance), stations))
+            separations = Separations.of(self.positions, stations, days)
+            whitener = cholesky.invert(cholesky.factorise(separations.matrix(covariance), stations))
             given = max(template.given - len(template.stations) + len(stations), 0)
-            white = whitener @ table.slopes(covariance)[:, table.index] @ whitener.T
+            white = whitener @ separations.slopes(covariance)[:, separations.index] @ whitener.T
             white[:, :given, :given] = 0
             white = white.reshape(len(white), -1)
             total, readings = total + white @ white.T / 2, readings + len(stations) - given

@@ -13,7 +13,7 @@ from xr_stslr._data.record import Record
 from xr_stslr._fit import maximise
 from xr_stslr._fit.least_squares import Estimate
 from xr_stslr._fit.options import Neighbors, check_neighbors
-from xr_stslr._fit.preparation import surveyed
+from xr_stslr._fit.preparation import with_readings
 from xr_stslr._fit.search import Search
 from xr_stslr._likelihood.evaluation import Likelihood, is_exact
 from xr_stslr._marginal.power import Transform
@@ -43,7 +43,7 @@ def log_likelihood(
         Computed, also for dask input.
     """
     original, setting = read_with(data, model, var)
-    record, found = surveyed(transformed(original, setting.transform), None)
+    record, found = with_readings(transformed(original, setting.transform), None)
     values, positions = (
         residuals(record, setting.trend),
         setting.positions(record.sites, stretch=False),

@@ -63,7 +63,7 @@ class Group:
 
 
 @dataclass(frozen=True)
-class Scheme:
+class VecchiaScheme:
     """`stride` times form a block, which is conditioned on the times `lags` steps before it."""
 
     groups: list[Group]
@@ -71,7 +71,7 @@ class Scheme:
     lags: Array
 
     @classmethod
-    def of(cls, positions: Array, neighbors: int, filled: float) -> Scheme:
+    def of(cls, positions: Array, neighbors: int, filled: float) -> VecchiaScheme:
         """About `neighbors` readings condition each block, where a share `filled` is not gaps."""
         width = min(len(positions), max(round(5 * neighbors**0.5), 4))
         stride = max(int(1 / filled), 1)
@@ -82,10 +82,12 @@ class Scheme:
     def reach(self) -> int:
         return int(self.lags[0])
 
-    def split(self) -> list[Scheme]:
+    def split(self) -> list[VecchiaScheme]:
         """The same work in shares of a few groups."""
         shares = max(min(len(self.groups), 2), -(-len(self.groups) // 6))
-        return [Scheme(self.groups[k::shares], self.stride, self.lags) for k in range(shares)]
+        return [
+            VecchiaScheme(self.groups[k::shares], self.stride, self.lags) for k in range(shares)
+        ]
 
     def templates(self, seen: Array, days: Array, start: int, quantum: float) -> Iterator[Template]:
         """Templates for the columns of `seen` from `start` on; those before it are their past."""

@@ -106,7 +106,7 @@ def _check_covariates(values: Array, columns: Sequence[Array], trend: Trend, nam
 
 
 @dataclass(frozen=True)
-class Survey:
+class RecordMoments:
     """What one pass learns: each station's moments, each time's count, and the extremes."""
 
     moments: Moments
@@ -114,30 +114,30 @@ class Survey:
     low: float
     high: float
 
-    def __add__(self, later: Survey) -> Survey:
+    def __add__(self, later: RecordMoments) -> RecordMoments:
         per_time = np.r_[self.per_time, later.per_time]
         extremes = min(self.low, later.low), max(self.high, later.high)
-        return Survey(self.moments + later.moments, per_time, *extremes)
+        return RecordMoments(self.moments + later.moments, per_time, *extremes)
 
 
-def _survey_slab(
+def _slab_moments(
     name: str, stations: Array, trend: Trend, values: Array, *columns: Array
-) -> Survey:
+) -> RecordMoments:
     check_finite(values, name, stations)
     _check_covariates(values, columns, trend, stations)
     low, high = (
         np.fmin.reduce(values, None, initial=np.inf),
         np.fmax.reduce(values, None, initial=-np.inf),
     )
-    return Survey(
+    return RecordMoments(
         Moments.of(columns, values), (~np.isnan(values)).sum(axis=0), float(low), float(high)
     )
 
 
-def survey(record: Record, basis: Basis) -> Any:
-    """The node of the record's `Survey`. Its moments lack the basis's spatial columns."""
+def gather_moments(record: Record, basis: Basis) -> Any:
+    """The node of the record's `RecordMoments`. Its moments lack the basis's spatial columns."""
     about = record.name, record.sites.names, basis.trend
-    return graph.total(map_slabs(_survey_slab, record.values, basis.others(record), *about))
+    return graph.total(map_slabs(_slab_moments, record.values, basis.others(record), *about))
 
 
 def normal_equations(moments: Moments, basis: Basis, sites: Sites, clock: Clock) -> NormalEquations:
@@ -145,7 +145,7 @@ def normal_equations(moments: Moments, basis: Basis, sites: Sites, clock: Clock)
 
 
 def estimate_trend(
-    found: Survey, trend: Trend | None, sites: Sites, clock: Clock
+    found: RecordMoments, trend: Trend | None, sites: Sites, clock: Clock
 ) -> tuple[FittedTrend, float]:
     """The least-squares trend, and the variance of what it leaves."""
     if not (alive := found.moments.count > 0).any():
@@ -212,7 +212,9 @@ def detrend(data: Data, var: Hashable | None = None, *, trend: Trend | str = "au
     # Empty stations can change whether a plane serves, and lazy output needs its terms now.
     names, others = basis.names, basis.others(record)
     size = len(record.sites) + len(names) + 5
-    node = graph.task(_summary, survey(record, basis), terms, record.sites, record.clock, names)
+    node = graph.task(
+        _summary, gather_moments(record, basis), terms, record.sites, record.clock, names
+    )
     summary = graph.finish(node, (size,), lazy=record.lazy, label="trend")
     coefficients, in_space = summary[5 : 5 + len(names)], summary[5 + len(names) :, None]
     others = others if record.lazy else [np.asarray(column) for column in others]
@@ -247,7 +249,7 @@ def detrend(data: Data, var: Hashable | None = None, *, trend: Trend | str = "au
 
 
 def _summary(
-    found: Survey, terms: Trend | None, sites: Sites, clock: Clock, names: list[str]
+    found: RecordMoments, terms: Trend | None, sites: Sites, clock: Clock, names: list[str]
 ) -> Array:
     """r, p, the degree, the centre, the coefficients, and the spatial part at each station."""
     fitted, _ = estimate_trend(found, terms, sites, clock)

@@ -10,7 +10,7 @@ import numpy as np
 
 from xr_stslr._data.record import Record
 from xr_stslr._mean import regression
-from xr_stslr._mean.fitted import FittedTrend, normal_equations, survey
+from xr_stslr._mean.fitted import FittedTrend, gather_moments, normal_equations
 from xr_stslr._mean.regression import Moments, NormalEquations
 from xr_stslr._parallel import graph
 from xr_stslr._parallel.slabs import map_slabs
@@ -76,7 +76,7 @@ def left_out_trend(record: Record, trend: FittedTrend, by: str) -> Any:
         moments = map_slabs(_by_time, record.values, basis.columns(record))
         equations = graph.task(_joined, basis.scales(record.sites, record.clock), *moments)
     else:
-        moments = graph.task(getattr, survey(record, basis), "moments")
+        moments = graph.task(getattr, gather_moments(record, basis), "moments")
         equations = graph.task(normal_equations, moments, basis, record.sites, record.clock)
     return graph.task(LeftOutTrend.of, by, equations, active)
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from xr_stslr._covariance.model import Model
-from xr_stslr._fit.options import Options
+from xr_stslr._fit.options import FitOptions
 from xr_stslr._marginal.power import Transform
 from xr_stslr._mean.fitted import FittedTrend
 
@@ -65,7 +65,7 @@ class Fit:
     aic: float | None
     _transform: Transform | None
     _source: Source
-    _options: Options
+    _options: FitOptions
 
     @property
     def params(self) -> dict[str, float]:

@@ -17,7 +17,7 @@ import xarray as xr
 
 from xr_stslr._covariance import names
 from xr_stslr._data.space import Plane, Space
-from xr_stslr._fit.options import Options
+from xr_stslr._fit.options import FitOptions
 from xr_stslr._marginal.power import Transform
 from xr_stslr._mean.basis import Basis, Trend
 from xr_stslr._mean.fitted import FittedTrend
@@ -112,7 +112,7 @@ def _version_1(content: dict[str, Any]) -> Fit:
         aic=content["aic"],
         _transform=content["transform"] and Transform(**content["transform"]),
         _source=Source(**content["source"]),
-        _options=Options(**content["options"]),
+        _options=FitOptions(**content["options"]),
     )
 
 

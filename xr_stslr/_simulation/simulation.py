@@ -15,7 +15,7 @@ from xr_stslr._data.clock import Clock
 from xr_stslr._data.record import Record
 from xr_stslr._data.targets import Targets, read_targets
 from xr_stslr._fit.options import Neighbors
-from xr_stslr._kriging.plan import find_homes, krige
+from xr_stslr._kriging.plan import krige, match_stations
 from xr_stslr._kriging.prediction import check_output, target_times
 from xr_stslr._mean.extrapolation import warn_if_remote
 from xr_stslr._mean.fitted import residuals
@@ -141,15 +141,17 @@ def _conditional(
         _cells(setting, own, record.clock, record.clock.days),
         _cells(setting, targets, record.clock, days),
     )
-    homes = find_homes(record.sites, targets.sites)
-    places = np.where((homes >= 0)[:, None], stations.places[homes], cells.places)
+    station_of = match_stations(record.sites, targets.sites)
+    places = np.where((station_of >= 0)[:, None], stations.places[station_of], cells.places)
     cells = dataclasses.replace(
-        cells, places=places, sites=np.where(homes >= 0, homes, len(record.sites) + cells.sites)
+        cells,
+        places=places,
+        sites=np.where(station_of >= 0, station_of, len(record.sites) + cells.sites),
     )
     at_stations, at_targets = draw.on([stations, cells], lazy=record.lazy)
     values = residuals(transformed(record, setting.transform), setting.trend)[:, :, None]
     each = max(4 * slabs.SLAB_VALUES // min(record.values.size, slabs.SLAB_VALUES), 1)
-    options: dict[str, Any] = {"neighbors": neighbors, "row": targets.row, "homes": homes}
+    options: dict[str, Any] = {"neighbors": neighbors, "row": targets.row, "station_of": station_of}
     kriged = [
         krige(record, values - at_stations[:, :, a:b], setting, targets.sites, days, **options)[
             ..., :-1

@@ -16,11 +16,11 @@ from xr_stslr._data.record import Record
 from xr_stslr._fit.fitting import refitted
 from xr_stslr._fit.options import Neighbors
 from xr_stslr._kriging import window as kriging
-from xr_stslr._kriging.neighbourhoods import Layout
-from xr_stslr._kriging.plan import Kriger, krige
+from xr_stslr._kriging.neighbourhoods import Neighbourhood
+from xr_stslr._kriging.plan import KrigingPlan, krige
 from xr_stslr._mean.basis import Basis
 from xr_stslr._mean.extrapolation import beyond_period
-from xr_stslr._mean.fitted import FittedTrend, estimate_trend, residuals, survey
+from xr_stslr._mean.fitted import FittedTrend, estimate_trend, gather_moments, residuals
 from xr_stslr._mean.left_out import LeftOutTrend, left_out_trend
 from xr_stslr._messages import check_choice, check_count, warn
 from xr_stslr._parallel import graph
@@ -109,28 +109,39 @@ def validate(
 
 def _one_by_one(record: Record, setting: Setting, by: str, neighbors: Neighbors) -> tuple[Any, Any]:
     """Means and variances in closed form, from one factorisation for each patch and block."""
-    kriger, length = Kriger.of(record, setting, neighbors), len(record.clock)
-    layouts = [] if kriger.layouts is None else [kriger.layouts[by != "station"]]
+    kriger, length = KrigingPlan.of(record, setting, neighbors), len(record.clock)
+    neighbourhoods = (
+        [] if kriger.neighbourhoods is None else [kriger.neighbourhoods[by != "station"]]
+    )
     trend, columns = None, []
     if setting.trend is not None and setting.trend.coefficients:
         trend, columns = (
             left_out_trend(record, setting.trend, by),
             setting.trend._basis.columns(record),
         )
-    most = min(kriger.times_per_task(layouts), -(-length // 4)) if layouts else length
-    spans = graph.even_spans(length, most, layouts[0].block if layouts else 1)
-    slabs, this, layout = (
+    most = min(kriger.times_per_task(neighbourhoods), -(-length // 4)) if neighbourhoods else length
+    spans = graph.even_spans(length, most, neighbourhoods[0].block if neighbourhoods else 1)
+    slabs, this, neighbourhood = (
         Slabs(record.values),
         graph.shared(kriger),
-        graph.shared(layouts[0] if layouts else None),
+        graph.shared(neighbourhoods[0] if neighbourhoods else None),
     )
     windows, nodes = column_windows(columns, slabs.edges), []
     for start, stop in spans:
-        first, last = kriger.span(layouts, start, stop)
+        first, last = kriger.span(neighbourhoods, start, stop)
         arrays = slabs.window(first, last), *windows(first, last)
         nodes.append(
             graph.task(
-                _leave_out, this, layout, trend, by, first, start, stop, *arrays, alone=not layouts
+                _leave_out,
+                this,
+                neighbourhood,
+                trend,
+                by,
+                first,
+                start,
+                stop,
+                *arrays,
+                alone=not neighbourhoods,
             )
         )
     axes = [[(0, len(record.sites))], spans, [(0, 2)]]
@@ -139,8 +150,8 @@ def _one_by_one(record: Record, setting: Setting, by: str, neighbors: Neighbors)
 
 
 def _leave_out(
-    kriger: Kriger,
-    layout: Layout | None,
+    kriger: KrigingPlan,
+    neighbourhood: Neighbourhood | None,
     trend: LeftOutTrend | None,
     by: str,
     first: int,
@@ -150,7 +161,7 @@ def _leave_out(
 ) -> Array:
     with naming_stations(kriger.stations):
         found = kriging.leave_out(
-            kriger.window(first, *arrays), layout, by, start, stop, len(arrays)
+            kriger.window(first, *arrays), neighbourhood, by, start, stop, len(arrays)
         )
     values, *columns = (a[:, start - first : stop - first] if a.shape[1] > 1 else a for a in arrays)
     error = found[..., 0] - (
@@ -226,7 +237,7 @@ def _setting_from(training: Record, fit: Fit | None, setting: Setting) -> Settin
     if setting.trend is None or (terms := setting.trend.terms) is None:
         return setting
     training = transformed(training, setting.transform)
-    node = survey(training, Basis.of(terms, training.sites, training.clock))
+    node = gather_moments(training, Basis.of(terms, training.sites, training.clock))
     (found,) = graph.compute(node, lazy=training.lazy, label=None)
     return dataclasses.replace(
         setting, trend=estimate_trend(found, terms, training.sites, training.clock)[0]
@@ -250,7 +261,7 @@ def _fold(
     if by != "observation":
         training = training.select(~tested[:, 0])
     values = residuals(transformed(training, setting.transform), setting.trend)
-    homes = rows if by == "observation" else np.full(len(rows), -1)
+    station_of = rows if by == "observation" else np.full(len(rows), -1)
     kriged = krige(
         training,
         values,
@@ -258,7 +269,7 @@ def _fold(
         record.sites[rows],
         record.clock.days,
         neighbors=neighbors,
-        homes=homes,
+        station_of=station_of,
     )
     kriged = kriged[np.minimum(np.searchsorted(rows, np.arange(len(record.sites))), len(rows) - 1)]
     mean = whole.values - left + kriged[..., 0]

@@ -10,13 +10,19 @@ import numpy as np
 import xarray as xr
 
 from xr_stslr._data.record import Record
-from xr_stslr._fit.options import Options
+from xr_stslr._fit.options import FitOptions
 from xr_stslr._messages import count
 from xr_stslr._parallel import graph
 from xr_stslr._parallel.slabs import Slabs
 from xr_stslr._types import Array
 from xr_stslr._variogram import pairing, variograms
-from xr_stslr._variogram.semivariances import SECTORS, Rows, station_rows, time_rows, variance_rows
+from xr_stslr._variogram.semivariances import (
+    SECTORS,
+    Semivariances,
+    between_stations,
+    from_sample_variances,
+    within_stations,
+)
 from xr_stslr._variogram.sums import StationSums, StationTiles
 
 # Up to this many stations² × times, the surface costs a fraction of a second and is always kept.
@@ -24,13 +30,13 @@ _CHEAP_SURFACE = 2e8
 
 
 @dataclass(frozen=True)
-class Evidence:
+class EmpiricalVariograms:
     """Labelled variograms, the rows made from them, and each station's partners in each cell."""
 
     spatial: xr.Dataset
     temporal: xr.Dataset
     surface: xr.Dataset | None
-    rows: Rows
+    rows: Semivariances
     degrees: Array
     availability: Array
 
@@ -63,7 +69,9 @@ def _block_moments(slab: Array, block_of: Array, blocks: int) -> Array:
     return moments
 
 
-def gather(record: Record, availability: Array, options: Options, directional: bool) -> Evidence:
+def gather(
+    record: Record, availability: Array, options: FitOptions, directional: bool
+) -> EmpiricalVariograms:
     """`record` holds residuals with a mean near zero."""
     estimator, weighting = options.estimator, options.weighting
     joint = options.method == "surface"
@@ -112,13 +120,13 @@ def gather(record: Record, availability: Array, options: Options, directional: b
     surfaces = [variograms.label_surface(record, t, p) for t, p in zip(tables, plans, strict=True)]
     table = pairing.estimates(in_time, estimator)
     temporal = variograms.label_temporal(record, table, lags, estimator, weighting)
-    apart = station_rows(in_space[int(joint)], plans[int(joint)], availability)
-    later = time_rows(in_time, estimator)
+    apart = between_stations(in_space[int(joint)], plans[int(joint)], availability)
+    later = within_stations(in_time, estimator)
     _check_rows(apart, later)
     rows = apart + later
     if estimator == "matheron":  # a variance is not robust, so it would undo a robust estimator
-        rows += variance_rows(by_block, record.sites.positions, record.clock.days)
-    return Evidence(
+        rows += from_sample_variances(by_block, record.sites.positions, record.clock.days)
+    return EmpiricalVariograms(
         surfaces[0].isel(lag=0, drop=True).isel(distance=slice(1, None)),
         temporal,
         surfaces[1] if len(surfaces) > 1 else None,
@@ -128,7 +136,7 @@ def gather(record: Record, availability: Array, options: Options, directional: b
     )
 
 
-def _check_rows(apart: Rows, later: Rows) -> None:
+def _check_rows(apart: Semivariances, later: Semivariances) -> None:
     if (bins := len({*apart.cell.tolist()})) < 3:
         raise ValueError(
             "Too few pairs of stations to fit: they differ at the same time in "

@@ -20,7 +20,7 @@ ALL_PAIRS = -1
 
 
 @dataclass(frozen=True)
-class Rows:
+class Semivariances:
     """Semivariances. Each is a mean over the next `nodes` of `distance`, `lag` and `azimuth`.
 
     `same` marks the rows of a station with itself. For the others, `cell` is the flattened
@@ -46,7 +46,7 @@ class Rows:
         weight: Array,
         cell: Array | int | None,
         *nodes: Any,
-    ) -> Rows:
+    ) -> Semivariances:
         """From sums on (statistic, block, …). `cell` is None for a station with itself."""
         total, blocks = sums.sum(axis=1), sums.shape[1]
         gamma, left_out = estimate(total), {}
@@ -61,18 +61,20 @@ class Rows:
         distance, lag, azimuth = (grid.ravel() for grid in grids)
         return cls(gamma, weight, same, cells, counts, distance, lag, azimuth, left_out)
 
-    def __add__(self, other: Rows) -> Rows:
+    def __add__(self, other: Semivariances) -> Semivariances:
         arrays = [field.name for field in dataclasses.fields(self)[:-1]]
         joined = {name: np.r_[getattr(self, name), getattr(other, name)] for name in arrays}
         left_out = {g: np.r_[self.left_out[g], other.left_out[g]] for g in self.left_out}
-        return Rows(**joined, left_out=left_out)
+        return Semivariances(**joined, left_out=left_out)
 
-    def __getitem__(self, used: Array) -> Rows:
+    def __getitem__(self, used: Array) -> Semivariances:
         """The rows that a mask marks."""
         nodes = np.repeat(used, self.nodes)
         kept = {n: getattr(self, n)[used] for n in ("gamma", "weight", "same", "cell", "nodes")}
         kept |= {n: getattr(self, n)[nodes] for n in ("distance", "lag", "azimuth")}
-        return Rows(**kept, left_out={g: gamma[used] for g, gamma in self.left_out.items()})
+        return Semivariances(
+            **kept, left_out={g: gamma[used] for g, gamma in self.left_out.items()}
+        )
 
     def expected(self, model: Model) -> Array:
         distance = self.distance * distance_scale(model, self.azimuth)
@@ -92,7 +94,7 @@ def _shares(weight: Array) -> Array:
     return weight / max(weight.sum(), 1e-300)
 
 
-def station_rows(sums: Array, plan: StationSums, availability: Array) -> Rows:
+def between_stations(sums: Array, plan: StationSums, availability: Array) -> Semivariances:
     """The rows of different stations, at lag zero or on the whole surface."""
     gamma, readings, distance = pairs.estimate(sums.sum(axis=1), plan.estimator)
     gamma[:, :, 0] = np.nan  # a station with itself is among the rows for time
@@ -109,18 +111,22 @@ def station_rows(sums: Array, plan: StationSums, availability: Array) -> Rows:
         direction * gamma.shape[2] + column,
         (distance[kept][:, None], lag[:, None] * plan.lags.step, azimuth),
     )
-    return Rows.of(sums[:, :, lag, direction, column], _gamma(plan.estimator), weight, cell, *nodes)
+    return Semivariances.of(
+        sums[:, :, lag, direction, column], _gamma(plan.estimator), weight, cell, *nodes
+    )
 
 
-def time_rows(sums: Array, estimator: str) -> Rows:
+def within_stations(sums: Array, estimator: str) -> Semivariances:
     """The rows of the temporal marginal, weighted toward short lags."""
     gamma, readings, lag = pairs.estimate(sums.sum(axis=1), estimator)
     (kept,) = np.nonzero(gamma > 0)
     weight = _shares(readings[kept] / (kept + 1.0) ** 1.5)
-    return Rows.of(sums[:, :, kept], _gamma(estimator), weight, None, 0.0, lag[kept, None], 0.0)
+    return Semivariances.of(
+        sums[:, :, kept], _gamma(estimator), weight, None, 0.0, lag[kept, None], 0.0
+    )
 
 
-def variance_rows(moments: Array, positions: Array, days: Array) -> Rows:
+def from_sample_variances(moments: Array, positions: Array, days: Array) -> Semivariances:
     """Two rows that tie the sill to the variance of the residuals.
 
     A sample variance is the mean semivariance of all pairs of readings, and falls short of the
@@ -147,7 +153,7 @@ def variance_rows(moments: Array, positions: Array, days: Array) -> Rows:
     # Each marginal weighs 1. With less than this, the chance offsets of a few close pairs of
     # stations would decide the site nugget of a small network.
     weight = np.array([0.3])
-    return Rows.of(moments, within, weight, None, 0.0, lags[None], 0.0) + Rows.of(
+    return Semivariances.of(moments, within, weight, None, 0.0, lags[None], 0.0) + Semivariances.of(
         moments, between, weight, ALL_PAIRS, distance, lag, azimuth
     )
 

@@ -124,7 +124,7 @@ def variogram(
 ) -> xr.Dataset:
     """The joint space-time variogram.
 
-    Options are as in `spatial_variogram` and `temporal_variogram`, except that `max_lag` is at
+    FitOptions are as in `spatial_variogram` and `temporal_variogram`, except that `max_lag` is at
     most 7 steps by default.
 
     Returns
