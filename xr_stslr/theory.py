@@ -72,7 +72,8 @@ def spectral_density(
     array([8., 2.])
     """
     dimension = check_count("dimension", dimension)
-    eta0, xi = _above("eta0", eta0, 0), _above("xi", xi, 0)
+    eta0 = _above("eta0", eta0, 0)
+    xi = _above("xi", xi, 0)
     tau_c = _above("tau_c", to_days(tau_c, "tau_c")[()], 0)
     mu = 0.0 if mu == 0 else _above("mu", mu, 0, ", or zero for no curvature")
     eta1 = _above("eta1", eta1, 0 - 2 * math.sqrt(mu), f" for mu={mu:g}, to give a valid spectrum")

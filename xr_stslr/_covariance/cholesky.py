@@ -48,9 +48,7 @@ def invert(lower: Array) -> Array:
     # By halves, so that nearly all the work is matrix products, which let other threads run.
     half = len(lower) // 2
     inverse = np.zeros(lower.shape)
-    inverse[:half, :half], inverse[half:, half:] = (
-        invert(lower[:half, :half]),
-        invert(lower[half:, half:]),
-    )
+    inverse[:half, :half] = invert(lower[:half, :half])
+    inverse[half:, half:] = invert(lower[half:, half:])
     inverse[half:, :half] = -(inverse[half:, half:] @ lower[half:, :half]) @ inverse[:half, :half]
     return inverse

@@ -74,7 +74,8 @@ class Metric(_Shaped):
 
     def _shaped_waves(self, draws: Array, in_space: Array, in_time: Array) -> list[spectra.Waves]:
         # Time's share of a squared unit vector in four dimensions is Beta(1/2, 3/2).
-        radius, share = self._radii(4, draws[:, 0]), scipy.special.betaincinv(0.5, 1.5, draws[:, 1])
+        radius = self._radii(4, draws[:, 0])
+        share = scipy.special.betaincinv(0.5, 1.5, draws[:, 1])
         across = (radius * np.sqrt(1 - share))[:, None] * spectra.directions(draws)
         return self._wave_set(across, radius * np.sqrt(share))
 
@@ -94,7 +95,8 @@ class ProductSum(Separable):
     time_variance: float
 
     def _covariance(self, r: Array, t: Array) -> Array:
-        space, time = self._shaped(r / self.length), self._shaped(t / self.timescale)
+        space = self._shaped(r / self.length)
+        time = self._shaped(t / self.timescale)
         return (self.variance * time + self.space_variance) * space + self.time_variance * time
 
     def _lasting(self, r: Array) -> Array:

@@ -54,7 +54,9 @@ def stslr(a: Array, u: Array) -> tuple[Array, Array]:
 def _series_in_z(a: Array, u: Array, s: Array, z: Array) -> tuple[Array, Array]:
     """ρ = Σ (−a²/4)ⁿ Γ(½ − n, u) / (√π n! (2n + 1)), from the power series of erf."""
     first = scipy.special.erfc(s)
-    term, edge, rest = first, s * np.exp(-u) / _ROOT_PI, np.zeros_like(a)
+    term = first
+    edge = s * np.exp(-u) / _ROOT_PI
+    rest = np.zeros_like(a)
     for n in range(1, 17):
         edge = edge * z * z
         term = (a * a / 4 * term - edge) / (0.5 - n)
@@ -66,7 +68,8 @@ def _series_in_u(a: Array, u: Array, s: Array, z: Array) -> tuple[Array, Array]:
     """1 − ρ = 1 − ρ(a, 0) + (1/a) ∫₀ᵘ e^(−v) erf(a / 2√v) dv, with e^(−v) expanded; u < 1e-4."""
     gamma: Array = -sum((-a) ** n / math.factorial(n + 1) for n in range(2, 9)) + a / 2
     # `moment` is ∫₀ᵘ v^(k−½) e^(−a²/4v) dv / (2√π), by parts from k − 1.
-    edge, erf_z = s * np.exp(-z * z) / (2 * _ROOT_PI), scipy.special.erf(z)
+    edge = s * np.exp(-z * z) / (2 * _ROOT_PI)
+    erf_z = scipy.special.erf(z)
     moment = 2 * edge - a / 2 * scipy.special.erfc(z)
     for k in range(4):
         gamma = gamma + (-1) ** k / math.factorial(k + 1) * (u / a * u**k * erf_z + moment)

@@ -52,7 +52,8 @@ class STSLR(Family):
         )
 
     def _slopes(self, r: Array, t: Array) -> dict[str, Array]:
-        a, u = r / self.length, t / self.timescale
+        a = r / self.length
+        u = t / self.timescale
         rho = self.rho(a, u)
         by_log_a, by_log_u = correlations.stslr_slopes(a, u, rho)
         return {

@@ -43,7 +43,8 @@ def on_lags(
         lag = _scaled(lag, days_per)
 
     def evaluate(t: Array, r: Array) -> Array:
-        r, t = np.asarray(r, dtype=float), np.abs(to_days(t))
+        r = np.asarray(r, dtype=float)
+        t = np.abs(to_days(t))
         if (r < 0).any():
             raise ValueError(f"distance holds {r.min():g}. Distances must be zero or more.")
         return np.array(np.broadcast_to(function(r, t), np.broadcast_shapes(r.shape, t.shape)))

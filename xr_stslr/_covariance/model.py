@@ -31,7 +31,8 @@ def kind_of(field: str) -> str:
 
 def parameter_slots(model: Model) -> dict[str, tuple[int, str]]:
     """Each parameter's public name, with its term's position and its field there."""
-    slots, families = {}, 0
+    slots = {}
+    families = 0
     for position, term in enumerate(model.terms):
         families += isinstance(term, Family)
         suffix = f"_{families}" if isinstance(term, Family) and families > 1 else ""
@@ -112,7 +113,8 @@ class Model:
             For an anisotropic model, the direction in degrees clockwise from north. By default
             its long axis.
         """
-        kernel, scale = kernel_of(self), distance_scale(self, azimuth)
+        kernel = kernel_of(self)
+        scale = distance_scale(self, azimuth)
         return on_lags(
             lambda r, t: kernel(r * scale, t, r == 0), distance, lag, "covariance", "covariance"
         )
@@ -121,7 +123,8 @@ class Model:
         self, *, distance: Any = 0.0, lag: Any = 0.0, azimuth: float | None = None
     ) -> xr.DataArray:
         """The covariance over the variance of one reading. Arguments as in `covariance`."""
-        kernel, scale = kernel_of(self), distance_scale(self, azimuth)
+        kernel = kernel_of(self)
+        scale = distance_scale(self, azimuth)
         if (sill := kernel.sill) == 0:
             raise ValueError("A model with no variance has no correlation. Give it a variance.")
 
@@ -152,7 +155,8 @@ class Model:
         if not lam > 0:
             raise ValueError(f"lam must be above zero; got {lam!r}.")
         (term,) = families
-        eta0, xi = 2 * term.variance / lam, term.length * lam
+        eta0 = 2 * term.variance / lam
+        xi = term.length * lam
         return {"eta0": eta0, "lam": lam, "xi": xi, "tau_c": term.timescale}
 
 
@@ -170,7 +174,8 @@ class Term(Model):
 
     def __post_init__(self) -> None:
         for field in self._fields():
-            value, kind = getattr(self, field), kind_of(field)
+            value = getattr(self, field)
+            kind = kind_of(field)
             if kind == "timescale" and not isinstance(value, Real):
                 value = to_days(value, field)
             try:
@@ -179,11 +184,14 @@ class Term(Model):
                 raise TypeError(f"{field} must be a number; got {value!r}.") from None
             if kind == "shape":
                 low, high = self.bounds[field]
-                valid, rule = low <= value <= high, f"between {low:g} and {high:g}"
+                valid = low <= value <= high
+                rule = f"between {low:g} and {high:g}"
             elif kind == "variance":
-                valid, rule = value >= 0, "zero or more"
+                valid = value >= 0
+                rule = "zero or more"
             else:
-                valid, rule = value > 0, "above zero"
+                valid = value > 0
+                rule = "above zero"
             if not (valid and math.isfinite(value)):
                 raise ValueError(
                     f"{type(self).__name__} got {field}={value:g}. It must be finite and {rule}."

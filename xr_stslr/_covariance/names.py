@@ -37,10 +37,12 @@ _SHAPED: dict[str, type[Family]] = {
 
 
 def _family(word: str) -> Family:
-    word, options = word.strip().lower().replace("-", "_"), dict[str, Any]()
+    word = word.strip().lower().replace("-", "_")
+    options = dict[str, Any]()
     stem, _, shape = word.rpartition("_")
     if stem in _SHAPED and shape in SHAPES:
-        word, options = stem, {"shape": shape}
+        word = stem
+        options = {"shape": shape}
     if (family := {**_PLAIN, **_SHAPED}.get(word)) is None:
         raise ValueError(
             f"model={word!r} is not known. Use {some([*_PLAIN, *_SHAPED], 99)}; the last four "

@@ -25,7 +25,8 @@ RIGIDITIES = (-1.999, 1e5)
 
 _LOG_K = (-20.0, 28.0)
 _LOG_A = (-30.0, 13.0)
-_STEP, _LAG_STEP = 0.067, 0.2
+_STEP = 0.067
+_LAG_STEP = 0.2
 # 1 − ρ rises as u^(1/4) at most, so this lag is as good as none. It ends the integral at e^26.
 _NO_LAG = 1e-44
 # From values to spline coefficients: 1 / (1 + δ²/4 + δ⁴/120), to δ⁸ in the central difference.
@@ -116,7 +117,8 @@ def _table(rigidity: float, dimension: int, start: int, stop: int) -> Array:
 
     The prefilter is local, so a node has the same coefficients in whichever table it is.
     """
-    transform, margin = _transform(_step(rigidity), dimension), len(_PREFILTER) // 2
+    transform = _transform(_step(rigidity), dimension)
+    margin = len(_PREFILTER) // 2
     u = np.exp(np.arange(start - margin, stop + margin) * _LAG_STEP)[:, None]
     alive = np.searchsorted(transform.k, 2 + (50 / u.min()) ** 0.25)  # beyond, P u > 50
     spectra = _spectra(transform.k[:alive], rigidity, dimension, u)
@@ -127,7 +129,8 @@ def _table(rigidity: float, dimension: int, start: int, stop: int) -> Array:
 def _table_for(y: Array, rigidity: float, dimension: int) -> tuple[Array, Array]:
     """A table that covers the lag nodes `y`, and their places in it."""
     # Rounded outward, so that calls with much the same lags share a table.
-    start, stop = 2 * math.floor((y.min() - _REACH) / 2), 2 * math.ceil((y.max() + _REACH) / 2)
+    start = 2 * math.floor((y.min() - _REACH) / 2)
+    stop = 2 * math.ceil((y.max() + _REACH) / 2)
     return _table(rigidity, dimension, start, stop + 1), y - start
 
 
@@ -165,7 +168,8 @@ def _by_point(x: Array, y: Array, static: Array, rigidity: float, dimension: int
 @np.errstate(under="ignore", divide="ignore")
 def correlation(a: Array, u: Array, rigidity: float, dimension: int) -> Array:
     """ρ(a, u) to 1e-6, for a rigidity within `RIGIDITIES`."""
-    a, u = np.asarray(a, dtype=float), np.asarray(u, dtype=float)
+    a = np.asarray(a, dtype=float)
+    u = np.asarray(u, dtype=float)
     transform = _transform(_step(rigidity), dimension)
     longest = 50 / (1 - min(rigidity, 0) ** 2 / 4)  # when even the slowest wave has died
     x = np.minimum(np.fmax(np.log(a), _LOG_A[0]), _LOG_A[1]) / transform.step - transform.first

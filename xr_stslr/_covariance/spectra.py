@@ -38,7 +38,8 @@ def half_cauchy(draws: Array) -> Array:
 
 def directions(draws: Array) -> Array:
     """Unit vectors, uniform on the sphere."""
-    height, angle = 2 * draws[:, 2] - 1, 2 * np.pi * draws[:, 3]
+    height = 2 * draws[:, 2] - 1
+    angle = 2 * np.pi * draws[:, 3]
     ring = np.sqrt(1 - height**2)
     return np.c_[ring * np.cos(angle), ring * np.sin(angle), height]
 

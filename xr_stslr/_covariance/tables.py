@@ -38,7 +38,8 @@ class LagTable:
         station_of: Array,
         kernel: Kernel | None = None,
     ) -> None:
-        self._kernel, self._quantum = kernel or network.kernel, network.step * 2.0**-32
+        self._kernel = kernel or network.kernel
+        self._quantum = network.step * 2.0**-32
         self._stations = stations
         self._distance = geometry.distances(network.positions[stations], places)
         self._same = stations[:, None] == station_of
@@ -93,8 +94,10 @@ class LagTable:
     def among(self, stations: Array, days: Array) -> Array:
         """The covariance matrix of readings, for a table whose places are its own stations."""
         rows, common, times, time_of = self._split(stations, days)
-        size, width = len(rows), len(self._stations)
-        matrix, batch = np.empty((size, size)), max(_VALUES_AT_ONCE // size, 1)
+        size = len(rows)
+        width = len(self._stations)
+        matrix = np.empty((size, size))
+        batch = max(_VALUES_AT_ONCE // size, 1)
         if len(times):
             tables, index = self._tables(times[:, None] - times)
             across = (index * width * width)[:, time_of] + rows
@@ -106,7 +109,8 @@ class LagTable:
         rare = np.flatnonzero(~common)
         for start in range(0, len(rare), batch):
             few = rare[start : start + batch]
-            cells, lag = np.ix_(rows[few], rows), self._rounded(days[few, None] - days)
+            cells = np.ix_(rows[few], rows)
+            lag = self._rounded(days[few, None] - days)
             matrix[few] = self._kernel(self._distance[cells], lag, self._same[cells])
             matrix[:, few] = matrix[few].T
         return matrix

@@ -17,8 +17,10 @@ _PANELS = 8.0 ** -np.arange(12)
 def transform(line: Callable[[Array, Array], Array], r: Array, t: Array, dimension: int) -> Array:
     """The mean of `line(|p·r|, t)` over unit vectors p in `dimension` dimensions."""
     r, t = np.broadcast_arrays(r, t)
-    result, known = np.full(r.shape, np.nan), ~np.isnan(r + t)
-    r, t = r[known], t[known]
+    result = np.full(r.shape, np.nan)
+    known = ~np.isnan(r + t)
+    r = r[known]
+    t = t[known]
     if dimension == 1 or not known.any():
         result[known] = line(r, t)
         return result

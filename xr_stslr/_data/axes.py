@@ -119,7 +119,8 @@ def find_xy(ds: xr.Dataset) -> tuple[Hashable, Hashable] | None:
         return variable.dtype.kind in "fiu"
 
     def pair(east: list[_Test], north: list[_Test]) -> tuple[Hashable, Hashable] | None:
-        x, y = _first(ds, east, "x", numeric), _first(ds, north, "y", numeric)
+        x = _first(ds, east, "x", numeric)
+        y = _first(ds, north, "y", numeric)
         return None if x is None or y is None else (x, y)
 
     lon = [_tagged("standard_name", "longitude"), _in_degrees("east"), _named(LON_NAMES)]
@@ -161,7 +162,8 @@ def as_text(ids: Any) -> np.ndarray:
 
 def find_layout(ds: xr.Dataset) -> tuple[Hashable, Hashable]:
     """The station dimension and the time variable of a station × time Dataset."""
-    xy, time = find_xy(ds), find_time(ds)
+    xy = find_xy(ds)
+    time = find_time(ds)
     ragged = _where(ds, lambda n, v: bool({"sample_dimension", "instance_dimension"} & {*v.attrs}))
     if ragged or (time is not None and ds[time].ndim > 1):
         raise ValueError(

@@ -42,10 +42,8 @@ def _days_between(stamps: Array, origin: Any) -> Array:
     if stamps.dtype.kind == "O":
         return np.array([(s - origin) / datetime.timedelta(days=1) for s in stamps], float)
     # Seconds apart from their fractions: a difference in nanoseconds overflows after 292 years.
-    whole, start = (
-        stamps.astype(f"{stamps.dtype.kind}8[s]"),
-        origin.astype(f"{origin.dtype.kind}8[s]"),
-    )
+    whole = stamps.astype(f"{stamps.dtype.kind}8[s]")
+    start = origin.astype(f"{origin.dtype.kind}8[s]")
     return (whole - start) / _DAY + ((stamps - whole) - (origin - start)) / _DAY
 
 
@@ -102,10 +100,8 @@ class Clock:
         """The date that numeric stamps count from, if their units name one."""
         if " since " not in self.units or self.scale is None:
             return None
-        zero, coder = (
-            xr.Variable("time", [0], self.attrs),
-            xr.coders.CFDatetimeCoder(use_cftime=True),
-        )
+        zero = xr.Variable("time", [0], self.attrs)
+        coder = xr.coders.CFDatetimeCoder(use_cftime=True)
         try:
             return Clock(coder.decode(zero).values)
         except ValueError:
@@ -138,7 +134,8 @@ class Clock:
     @property
     def epoch(self) -> float:
         """The first stamp in days from 1970, or from zero."""
-        first, kind = self.stamps[0], self.stamps.dtype.kind
+        first = self.stamps[0]
+        kind = self.stamps.dtype.kind
         if self.numeric:
             return float(first) * (self.scale or 1.0) + (self._origin.epoch if self._origin else 0)
         if kind == "O":
@@ -165,7 +162,8 @@ class Clock:
 
     def parse(self, time: Any) -> Array:
         """A user's times, as stamps of this clock's kind."""
-        stamps, kind = as_stamps(time), self.stamps.dtype.kind
+        stamps = as_stamps(time)
+        kind = self.stamps.dtype.kind
         theirs = Clock.of(stamps, getattr(time, "attrs", {})).units
         if self.units and theirs and theirs != self.units:
             raise ValueError(
@@ -251,9 +249,12 @@ class Clock:
             return self.stamps
         check_memory(64 * self.absent, "Filling the absent steps", "Select a shorter period.")
         steps = np.rint(np.diff(self.days) / self.step).astype(int)
-        pieces, months = [self.stamps], self._rhythm[1]
+        pieces = [self.stamps]
+        months = self._rhythm[1]
         for i in np.flatnonzero(steps > 1):
-            start, stop, k = self.stamps[i], self.stamps[i + 1], np.arange(1, steps[i])
+            start = self.stamps[i]
+            stop = self.stamps[i + 1]
+            k = np.arange(1, steps[i])
             if months:
                 pieces.append(self._months_after(int(i), k * months))
             elif self.stamps.dtype.kind == "f":
@@ -268,7 +269,8 @@ class Clock:
         """Stamps whole months later: at the month's end if all are, else on the same day."""
         stamps = self.stamps if self.stamps.dtype.kind == "O" else pd.DatetimeIndex(self.stamps)
         at_end = all(stamp.day == _days_in_month(stamp) for stamp in stamps)
-        start, later = stamps[column], []
+        start = stamps[column]
+        later = []
         for month in (12 * start.year + start.month - 1 + months).tolist():
             first = start.replace(year=month // 12, month=month % 12 + 1, day=1)
             last = _days_in_month(first)

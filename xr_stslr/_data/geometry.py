@@ -15,10 +15,12 @@ def distances(a: Array, b: Array) -> Array:
 
 def diameter(points: Array) -> float:
     """The largest distance between points, or nearly: it hops between the farthest ones."""
-    at, longest = points.mean(axis=0), 0.0
+    at = points.mean(axis=0)
+    longest = 0.0
     for _ in range(3):
         reach = np.linalg.norm(points - at, axis=1)
-        at, longest = points[reach.argmax()], float(reach.max())
+        at = points[reach.argmax()]
+        longest = float(reach.max())
     return longest
 
 
@@ -35,8 +37,10 @@ def stretch(points: Array, angle: float, ratio: float) -> Array:
 
     The first two columns are east and north; `angle` is the long axis, clockwise from north.
     """
-    sin, cos = np.sin(np.radians(angle)), np.cos(np.radians(angle))
-    east, north = points[..., 0], points[..., 1]
+    sin = np.sin(np.radians(angle))
+    cos = np.cos(np.radians(angle))
+    east = points[..., 0]
+    north = points[..., 1]
     stretched = points.copy()
     stretched[..., 0] = (east * cos - north * sin) / ratio
     stretched[..., 1] = east * sin + north * cos

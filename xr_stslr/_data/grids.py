@@ -43,7 +43,10 @@ def grid(
     if region is None:
         there = sites.to(space)
         x = unwrapped(there.x) if space.geographic else there.x
-        west, south, east, north = x.min(), there.y.min(), x.max(), there.y.max()
+        west = x.min()
+        south = there.y.min()
+        east = x.max()
+        north = there.y.max()
     else:
         west, south, east, north = region[0].bounds
     if not np.isfinite([west, south, east, north]).all():
@@ -59,7 +62,8 @@ def grid(
         spacing = float(f"{longest / 100:.1g}") or 1.0
     if not (isinstance(spacing, int | float | np.number) and 0 < spacing < np.inf):
         raise ValueError(f"spacing must be one distance above zero, in km; got {spacing!r}.")
-    dx, dy = spacing / km[0], spacing / km[1]
+    dx = spacing / km[0]
+    dy = spacing / km[1]
     nx, ny = (
         max(int(np.ceil(side / d - 1e-9)), 1)
         for side, d in ((east - west, dx), (north - south, dy))

@@ -34,8 +34,11 @@ def describe(data: axes.Data) -> pd.Series:
     """
     ds = axes.as_dataset(data)
     station, time = axes.find_layout(ds)
-    sites, (clock, _) = read_stations(ds), read_clock(ds[time])
-    space, dim, placed = sites.space, ds[time].dims[0], sites[sites.placed]
+    sites = read_stations(ds)
+    (clock, _) = read_clock(ds[time])
+    space = sites.space
+    dim = ds[time].dims[0]
+    placed = sites[sites.placed]
     facts = {
         "stations": f"{len(sites):,} along {station!r}",
         "positions": ", ".join(map(str, dict.fromkeys(axes.find_xy(ds) or ()))),
@@ -121,7 +124,8 @@ def set_axes(
     tag(station, "cf_role", "timeseries_id")
     tag(time, "axis", "T")
     if x != y:
-        east, north = ds.variables[x], ds.variables[y]
+        east = ds.variables[x]
+        north = ds.variables[y]
         in_degrees = any(axes.is_longitude(name, ds.variables[name]) for name in (x, y))
         geographic = in_degrees if crs is None else Space.of_crs(parse_crs(crs).to_wkt()).geographic
         tag(x, "axis", "X")
@@ -144,7 +148,8 @@ def stations(data: axes.Data) -> geopandas.GeoDataFrame:
     import geopandas
 
     ds = axes.as_dataset(data)
-    sites, xy = read_stations(ds), axes.find_xy(ds) or ()
+    sites = read_stations(ds)
+    xy = axes.find_xy(ds) or ()
     (dim,) = ds[next(iter(xy))].dims
     ids = axes.find_ids(ds, dim)
     index = (
@@ -188,7 +193,8 @@ def covariance(
         As in `Model.covariance`. By default the grid spans the network and the record.
     """
     ds = axes.as_dataset(data)
-    sites, (clock, _) = read_stations(ds), read_clock(ds[axes.find_layout(ds)[1]])
+    sites = read_stations(ds)
+    (clock, _) = read_clock(ds[axes.find_layout(ds)[1]])
     sites = sites[sites.placed]
     setting = Setting.of(model, sites, clock.unit)
     if distance is None:

@@ -15,7 +15,8 @@ from xr_stslr._data.units import km_per
 from xr_stslr._messages import count, some, warn
 from xr_stslr._types import Array
 
-_RADIUS, _ECCENTRICITY2 = 6378.137, 6.69437999014e-3  # WGS 84
+_RADIUS = 6378.137  # WGS 84
+_ECCENTRICITY2 = 6.69437999014e-3
 # Further from the centre than this, a tangent plane shortens distances by over 18%.
 _PLANE_DEGREES = 35.0
 
@@ -67,7 +68,8 @@ class Space:
         """Planar or Earth-centred positions in km, one a row."""
         if not self.geographic:
             return np.stack([x, y], axis=-1) * (self.km or 1.0)
-        lon, lat = np.radians(x % 360), np.radians(y)
+        lon = np.radians(x % 360)
+        lat = np.radians(y)
         normal = _RADIUS / np.sqrt(1 - _ECCENTRICITY2 * np.sin(lat) ** 2)
         ring = np.where(np.abs(y) == 90, 0.0, normal * np.cos(lat))
         height = normal * (1 - _ECCENTRICITY2) * np.sin(lat)
@@ -191,7 +193,8 @@ class Plane:
 
 def unwrapped(lon: Array) -> Array:
     """Longitudes in the shortest range that holds them all, across the date line if need be."""
-    centred, eastward = (lon + 180) % 360 - 180, lon % 360
+    centred = (lon + 180) % 360 - 180
+    eastward = lon % 360
     known = np.isfinite(lon)
     return eastward if np.ptp(eastward[known]) < np.ptp(centred[known]) - 90 else centred
 
@@ -250,7 +253,8 @@ def read_sites(
             # A unit on the coordinate itself beats that of its CRS.
             space = space if space.km else Space(None, False, km[0] or km[1])
             unit = space.km or 1.0
-            x, y = x * ((km[0] or unit) / unit), y * ((km[1] or unit) / unit)
+            x = x * ((km[0] or unit) / unit)
+            y = y * ((km[1] or unit) / unit)
     ids = axes.find_ids(ds, dims[0]) if len(dims) == 1 else None
     sites = Sites(x, y, space, None if ids is None else axes.as_text(ds[ids].values))
     if space.geographic:

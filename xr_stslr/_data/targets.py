@@ -28,7 +28,8 @@ class Targets:
 
     @classmethod
     def of_stations(cls, record: Record) -> Targets:
-        station, ds = record.dims[0], record.dataset
+        station = record.dims[0]
+        ds = record.dataset
         every = len(record.rows) == ds.sizes[station]
         return cls(ds if every else ds.isel({station: record.rows}), (station,), record.sites)
 
@@ -65,7 +66,8 @@ def _from_geometries(at: Any) -> xr.Dataset:
     x = y = np.zeros(len(at)) * np.nan
     if at.geometry.notna().any():
         sites, _ = read_sites(shapes, ("geometry", "geometry"))
-        x, y = sites.x, sites.y
+        x = sites.x
+        y = sites.y
     coords = space.coordinates(x, y, ("station", "station"))
     for name in ("lon", "x", "lat", "y"):
         if name in coords:

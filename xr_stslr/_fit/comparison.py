@@ -62,18 +62,21 @@ def compare(
         input.
     """
     check_choice("by", by, ("station", "observation"))
-    record, labelled = read_record(data, var), _labelled(models)
+    record = read_record(data, var)
+    labelled = _labelled(models)
     options = FitOptions(
         method=method, fixed={}, transform=transform, anisotropy=anisotropy, neighbors=neighbors
     )
     terms = as_trend(trend)
-    rows, errors = {}, {}
+    rows = {}
+    errors = {}
     with graph.progress_bar("compare", "models", len(labelled)) as bar:
         for label, model in labelled.items():
             try:
                 rows[label] = _row(record, fit_record(record, model, terms, options), by)
             except Exception as error:  # a user's own family can fail in any way
-                rows[label], errors[label] = {"status": f"failed: {error}"}, error
+                rows[label] = {"status": f"failed: {error}"}
+                errors[label] = error
             bar.update()
     if len(errors) == len(rows) and len({str(error) for error in errors.values()}) == 1:
         raise next(iter(errors.values()))  # the cause is then the data or an option

@@ -81,8 +81,11 @@ def diagnose(
     richer: dict[str, str],
 ) -> tuple[list[str], list[str]]:
     """Warnings, which call for a second look, and notes, which do not."""
-    model, extent = search.model(estimate.x), search.extent
-    kernel, warnings, notes = kernel_of(model), [], []
+    model = search.model(estimate.x)
+    extent = search.extent
+    kernel = kernel_of(model)
+    warnings = []
+    notes = []
     explained = set()
 
     def correlation(distance: float, lag: float) -> float:
@@ -111,7 +114,8 @@ def diagnose(
                 f"A trend may be left; try {richer[where]}."
             )
     for parameter, end in zip(search.axes, search.ends(estimate.x), strict=True):
-        name, value = parameter.name, model.params[parameter.name]
+        name = parameter.name
+        value = model.params[parameter.name]
         if end < 0 and parameter.may_vanish:
             notes.append(f"{name} ended on its lower bound: the fit finds none.")
             if name == "noise" and method != "likelihood":

@@ -116,7 +116,8 @@ def fit_record(
     for name, value in options.fixed.items():
         if "timescale" in str(name):
             original.clock.lag(value, f"fixed[{name!r}]")
-    template, by_likelihood = _template(model, options), options.method == "likelihood"
+    template = _template(model, options)
+    by_likelihood = options.method == "likelihood"
     check_dimension(template, original.sites.space.dimension)
     transform = choose_transform(original, options.transform)
     record, found = with_readings(transformed(original, transform), terms)
@@ -139,7 +140,9 @@ def fit_record(
     start = search.vector(template.params) if seeded and isinstance(model, Model) else None
     estimate = fit_variograms(empirical, search, start, staged=options.method == "sequential")
 
-    readings, value, aic = int(counts.sum()), None, None
+    readings = int(counts.sum())
+    value = None
+    aic = None
     if by_likelihood:
         estimate, trend, value = fit_likelihood(
             record, trend, search, estimate.x, start, readings, options.neighbors
@@ -154,10 +157,8 @@ def fit_record(
     if empty := [count(n, word) for n, word in ((stations, "station"), (times, "time")) if n]:
         notes.append(f"Passed over {' and '.join(empty)} with no readings.")
 
-    fitted, units = (
-        search.model(estimate.x),
-        (record.units, record.sites.space.unit, record.clock.unit),
-    )
+    fitted = search.model(estimate.x)
+    units = (record.units, record.sites.space.unit, record.clock.unit)
     kept = dataclasses.replace(
         options,
         fixed={name: fitted.params[name] for name in options.fixed},
@@ -199,7 +200,8 @@ def _template(model: str | Model, options: FitOptions) -> Model:
 
 
 def _extent(record: Record, variance: float, by_likelihood: bool) -> Extent:
-    positions, clock = record.sites.positions, record.clock
+    positions = record.sites.positions
+    clock = record.clock
     sizes = geometry.spacing(positions), geometry.diameter(positions), clock.step, clock.days[-1]
     # A variogram that rises faster than the model's would drive variance and timescale to infinity
     # together. The likelihood sees the level of the data as well, and needs less of a fence.

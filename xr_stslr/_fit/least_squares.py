@@ -28,7 +28,8 @@ class Estimate:
 
 
 def _jacobian(rows: Semivariances, search: Search, x: Array) -> Array:
-    here, columns = rows.misfit(search.model(x)), []
+    here = rows.misfit(search.model(x))
+    columns = []
     for k, high in enumerate(search.bounds[1]):
         step = np.zeros_like(x)
         step[k] = 1e-6 if x[k] + 1e-6 < high else -1e-6
@@ -69,7 +70,8 @@ def fit_variograms(
     empirical: EmpiricalVariograms, search: Search, start: Array | None, *, staged: bool
 ) -> Estimate:
     """Weighted least squares. If `staged`, what the temporal rows see is fitted to them first."""
-    rows, starts = empirical.rows, search.starts()
+    rows = empirical.rows
+    starts = search.starts()
     sees = np.abs(_jacobian(rows, search, starts[len(starts) // 2])) > 1e-8
     # One mean over all distances and lags is no basis for an interaction between them.
     sees &= sees[rows.cell != ALL_PAIRS].any(axis=0)
@@ -97,11 +99,14 @@ def _covariance(
     That of the rows comes from leaving out blocks of time, which keeps their correlation, plus
     the share of the site offsets, which are the same in every block.
     """
-    rows, model = empirical.rows, search.model(x)
+    rows = empirical.rows
+    model = search.model(x)
     if not rows.left_out:
         return "they need 8 times or more and, if there are gaps, weighting='pooled'"
-    field, zero = kernel_of(model).field, np.zeros(())
-    span, origin = search.extent.span, field(zero, zero)
+    field = kernel_of(model).field
+    zero = np.zeros(())
+    span = search.extent.span
+    origin = field(zero, zero)
     usable = [
         g for g in sorted(rows.left_out) if abs(field(zero, np.array(span / g))) <= 0.05 * origin
     ]
@@ -137,7 +142,8 @@ def _offset_covariance(empirical: EmpiricalVariograms, model: Model) -> Array:
     A row holds bᵀLb / 2W, with L the Laplacian of its station pairs and W their total weight,
     so two rows have the covariance c² tr(L₁L₂) / 2W₁W₂.
     """
-    rows, weights = empirical.rows, empirical.availability
+    rows = empirical.rows
+    weights = empirical.availability
     degrees = np.c_[empirical.degrees, weights * (weights.sum() - weights)]  # ALL_PAIRS comes last
     totals = np.maximum(degrees.sum(axis=0) / 2, 1e-300)
     in_common = np.diag(totals)

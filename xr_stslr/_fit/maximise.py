@@ -19,7 +19,8 @@ from xr_stslr._types import Array
 
 # Far below the 0.5 by which one standard error lowers the log-likelihood.
 _TOLERANCE = 2e-3
-_ROUNDS, _STEPS = 12, 12
+_ROUNDS = 12
+_STEPS = 12
 _MOST_STATIONS_DENSE = 4000
 
 
@@ -27,7 +28,8 @@ class Objective:
     """The log-likelihood over a search space, remembering its last evaluation."""
 
     def __init__(self, likelihood: Likelihood, search: Search) -> None:
-        self.likelihood, self.search = likelihood, search
+        self.likelihood = likelihood
+        self.search = search
         self.bar = graph.progress_bar("likelihood", "evaluations")
         self._last: tuple[bytes, Evaluation] | None = None
 
@@ -53,7 +55,8 @@ def _climb(objective: Objective, start: Array) -> tuple[Array, float, bool]:
     curvatures, directions = np.linalg.eigh(here.information())
     # The added one keeps steps short along directions that the data hardly see.
     frame = directions / np.sqrt(np.maximum(curvatures, 0) + 1)
-    best, best_x = here.value, start
+    best = here.value
+    best_x = start
 
     def point(y: Array) -> Array:
         return np.clip(start + frame @ y, low, high)
@@ -61,7 +64,8 @@ def _climb(objective: Objective, start: Array) -> tuple[Array, float, bool]:
     def loss(y: Array) -> float:
         nonlocal best, best_x
         if (value := objective.value(point(y))) > best:
-            best, best_x = value, point(y)
+            best = value
+            best_x = point(y)
         return min(here.value - value, 1e12)
 
     bounded = np.isfinite(low)
@@ -93,12 +97,15 @@ def maximise(objective: Objective, starts: list[Array]) -> tuple[Array, bool]:
 
 def with_covariance(objective: Objective, x: Array) -> Estimate:
     """The sandwich I⁻¹ (I + excess) I⁻¹, with the observed information I from differences."""
-    search, unseen = objective.search, np.zeros(len(x), bool)
+    search = objective.search
+    unseen = np.zeros(len(x), bool)
     free = np.flatnonzero(search.uncertain(x))
     if not len(free):
         return Estimate(x, "every parameter is fixed or on a bound", unseen)
     here = objective(x)
-    gradient, hessian, changes = here.gradient(), [], []
+    gradient = here.gradient()
+    hessian = []
+    changes = []
     for k in free:
         step = np.zeros_like(x)
         step[k] = 1e-4 * (max(x[k], 1e-3) if search.axes[k].may_vanish else 1)

@@ -31,7 +31,8 @@ def choose_transform(record: Record, name: str | None) -> Transform | None:
     )
     if not np.isfinite(logs).any() or np.isinf(logs).any():
         return Transform(name, 1.0)  # the survey says what is wrong
-    power, typical = boxcox_power(np.exp(logs)), float(np.exp(np.nanmean(logs)))
+    power = boxcox_power(np.exp(logs))
+    typical = float(np.exp(np.nanmean(logs)))
     # Beside the usual origin of one, the powers of tiny values would be rounded away.
     return Transform(name, power, typical if typical**power < 1e-4 else 1.0)
 

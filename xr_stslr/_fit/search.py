@@ -56,7 +56,8 @@ class Axis:
 
 
 def _axis(name: str, field: str, term: Any, extent: Extent) -> Axis:
-    kind, variance = kind_of(field), extent.variance
+    kind = kind_of(field)
+    variance = extent.variance
     if kind == "length":
         return Axis(name, kind, extent.width, extent.spacing / 20, 10 * extent.width, True)
     if kind == "timescale":
@@ -123,7 +124,8 @@ class Search:
 
     def starts(self) -> list[Array]:
         """Points spread over the lengths and timescales that the record can show."""
-        extent, points = self.extent, []
+        extent = self.extent
+        points = []
         lengths = np.geomspace(2 * extent.spacing, extent.width, 3)
         timescales = np.geomspace(extent.step, max(extent.span / 8, 2 * extent.step), 3)
         shares = [

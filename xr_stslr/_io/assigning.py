@@ -19,7 +19,8 @@ _Data = TypeVar("_Data", xr.Dataset, xr.DataArray)
 
 def station_dimension(ds: xr.Dataset) -> Hashable:
     """The dimension of the ids or positions, or else the only one beside time."""
-    xy, time = axes.find_xy(ds), axes.find_time(ds)
+    xy = axes.find_xy(ds)
+    time = axes.find_time(ds)
     tagged = [v.dims for v in ds.variables.values() if v.attrs.get("cf_role") == "timeseries_id"]
     for dims in (
         *tagged,

@@ -126,8 +126,10 @@ def numbers(column: pd.Series, spelling: Spelling, *, required: bool = False) ->
 
 def _from_text(column: pd.Series, spelling: Spelling, required: bool) -> Array | None:
     codes, distinct = pd.factorize(column)
-    values, absent = np.full(len(distinct) + 1, np.nan), spelling.words
-    texts, words = {}, {}
+    values = np.full(len(distinct) + 1, np.nan)
+    absent = spelling.words
+    texts = {}
+    words = {}
     for i, cell in enumerate(np.asarray(distinct, object)):
         if isinstance(cell, int | float | np.number) and not isinstance(cell, bool):
             values[i] = cell

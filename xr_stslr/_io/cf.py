@@ -87,7 +87,8 @@ def _stations(ds: xr.Dataset, dim: Hashable, taken: list[Hashable]) -> xr.Datase
         if not {*_LAYOUT} & {*v.attrs} and not axes.is_geometry(v)
     }
     for old, (new, _) in headings.variables(others, taken).items():
-        values, attrs = others[old].values, _attrs(others[old])
+        values = others[old].values
+        attrs = _attrs(others[old])
         if values.dtype.kind in "OSUT":
             values = np.array(["" if pd.isna(cell) else cells.tidy(cell) for cell in values], str)
         stations.coords[new] = ("station", values, attrs)
@@ -96,7 +97,8 @@ def _stations(ds: xr.Dataset, dim: Hashable, taken: list[Hashable]) -> xr.Datase
 
 def _measured(ds: xr.Dataset, dims: set[Hashable], time: Hashable) -> dict[Hashable, xr.Variable]:
     """The numeric variables on the dimensions of the samples, as floats."""
-    found, lost = {}, []
+    found = {}
+    lost = []
     aside = {
         time,
         *(v.attrs.get("bounds", v.encoding.get("bounds")) for v in ds.variables.values()),
@@ -132,7 +134,8 @@ def _scatter(
         return variable.set_dims(sizes).transpose(*sizes).values.ravel()
 
     codes, stamps = pd.factorize(time.values.ravel())
-    rows, columns = flat(owner), flat(xr.Variable(time.dims, codes.reshape(time.shape)))
+    rows = flat(owner)
+    columns = flat(xr.Variable(time.dims, codes.reshape(time.shape)))
     values = {name: flat(variable) for name, variable in measured.items()}
     readings = cube.Readings(rows, columns, as_stamps(stamps), values)
     if not (known := (rows >= 0) & (columns >= 0)).any():

@@ -54,7 +54,8 @@ class Readings:
 
 
 def _repeats(readings: Readings, stations: int) -> int:
-    cells, size = readings.cells, stations * len(readings.stamps)
+    cells = readings.cells
+    size = stations * len(readings.stamps)
     if size > 50 * len(cells):
         return len(cells) - len(pd.unique(cells))
     seen = np.zeros(size, bool)
@@ -68,7 +69,8 @@ def _merge_repeats(readings: Readings, ids: Array, duplicates: str) -> Readings:
     if duplicates != "error":
         return readings.combined(duplicates)
     repeated = readings[pd.Index(readings.cells).duplicated(keep=False)]
-    low, high = repeated.combined("min"), repeated.combined("max")
+    low = repeated.combined("min")
+    high = repeated.combined("max")
     for name in readings.values:
         if (clashes := np.flatnonzero(low.values[name] < high.values[name])).size:
             i = clashes[0]
@@ -89,12 +91,14 @@ def _merge_repeats(readings: Readings, ids: Array, duplicates: str) -> Readings:
 
 
 def _check_size(readings: Readings, stations: int) -> None:
-    times, filled = len(readings.stamps), len(readings.rows)
+    times = len(readings.stamps)
+    filled = len(readings.rows)
     size = 8 * stations * times * len(readings.values)
     what = f"{count(stations, 'station')} × {count(times, 'time')}"
     remedy = "Round the times to a step that the stations share."
     share = filled / (stations * times)
-    huge, lonely = size > _HUGE and share < _NEARLY_EMPTY, filled < 1.2 * times and stations > 3
+    huge = size > _HUGE and share < _NEARLY_EMPTY
+    lonely = filled < 1.2 * times and stations > 3
     if readings.stamps.dtype.kind in "MO":
         step = "1D"
         if (huge or lonely) and readings.stamps.dtype.kind == "M":
@@ -132,7 +136,8 @@ def assemble(
     if freq is not None:
         readings = readings.restamped(timing.periods(readings.stamps, freq)).combined("mean")
     _check_size(readings, len(ids))
-    cells, variables = readings.cells, {}
+    cells = readings.cells
+    variables = {}
     for name, values in readings.values.items():
         array = np.full((len(ids), len(readings.stamps)), np.nan, values.dtype)
         array.ravel()[cells] = values

@@ -82,7 +82,9 @@ def _days(texts: Array, name: Any, formats: Sequence[str]) -> Array:
     (pattern, days), *others = whole.items()
     for rival, other in others:
         if (differ := np.flatnonzero(days != other)).size:
-            text, one, two = texts[differ[0]], days[differ[0]], other[differ[0]]
+            text = texts[differ[0]]
+            one = days[differ[0]]
+            two = other[differ[0]]
             mark = _BREAKS.findall(text)[0]
             raise ValueError(
                 f"The order of day and month in column {name!r} is unclear: {text!r} could be "
@@ -109,7 +111,8 @@ def _from_texts(texts: Array, name: Any, date_format: str | None) -> Array:
         if not np.isnat(stamps).any():
             return stamps
     parts = np.array([(*_BEFORE_CLOCK.split(text, maxsplit=1), "0")[:2] for text in texts], object)
-    (day, days), (clock, clocks) = pd.factorize(parts[:, 0]), pd.factorize(parts[:, 1])
+    (day, days) = pd.factorize(parts[:, 0])
+    (clock, clocks) = pd.factorize(parts[:, 1])
     formats = [re.split(r"[T\s,_]+%[HI]", date_format)[0]] if date_format else _FORMATS
     return _days(days, name, formats)[day] + _duration([_seconds(c, name) for c in clocks])[clock]
 
@@ -121,7 +124,8 @@ def _from_numbers(values: Array, name: Any, date_format: str | None) -> Array:
     if date_format == "excel":
         return np.datetime64("1899-12-30") + _duration(np.rint(values * 86400))
     digits = np.array([cells.tidy(value) for value in values], object)
-    pattern, odd = _PACKED.get(len(digits[0])), 0
+    pattern = _PACKED.get(len(digits[0]))
+    odd = 0
     if headings.matching([name], [headings.CALENDAR["year"]]):
         pattern = "%Y"
     if pattern:

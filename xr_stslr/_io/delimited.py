@@ -93,7 +93,8 @@ def _sniff(lines: list[str], name: str) -> _Layout:
     # Blanks also part dates from hours, so they separate only where nothing else does.
     even[" "] = min(even[" "], 0.3)
     separator = next(s for s in _SEPARATORS if even[s] >= 0.6 * max(even.values()))
-    numbers, rows = list(splits[separator]), list(splits[separator].values())
+    numbers = list(splits[separator])
+    rows = list(splits[separator].values())
     if len(rows) < 2 or not even[separator]:
         found = f"it starts with {lines[0].strip()[:60]!r}" if rows else "it is empty"
         raise ValueError(f"{name} has no rows of data below a header: {found}. Check the export.")

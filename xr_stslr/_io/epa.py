@@ -191,7 +191,8 @@ def _positions(frame: pd.DataFrame) -> places.Positions:
     if (old := (datum == "NAD27").to_numpy() & np.isfinite(x + y)).any():
         codes, points = pd.factorize(x[old] + 1j * y[old])
         moved = Sites(points.real, points.imag, Space.of_crs("EPSG:4267")).to(LONLAT)
-        x[old], y[old] = moved.x[codes], moved.y[codes]
+        x[old] = moved.x[codes]
+        y[old] = moved.y[codes]
     if (unknown := ~datum.isin(["", "WGS84", "NAD83", "NAD27"]) & np.isfinite(x + y)).any():
         sites = frame["site"][unknown].unique()
         warn(

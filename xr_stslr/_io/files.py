@@ -145,7 +145,8 @@ def read_text(file: File, encoding: str | None, parse: Callable[[IO[str]], _Resu
             "A table in memory goes to xr_stslr.from_table(frame)."
         )
     elif isinstance(content := file.read(), str):
-        source, encoding = content.encode(), "utf-8"
+        source = content.encode()
+        encoding = "utf-8"
     else:
         source = content
 

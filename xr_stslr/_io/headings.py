@@ -48,9 +48,12 @@ def _position(names: Sequence[str], tails: str) -> tuple[str, str]:
     return words, f"(?:{_PLACE}|decimal|gps|geo|coord|point|utm)?(?:{words})(?:{tails})?"
 
 
-_DEGREES, _METRES = "dd|deg|degrees|wgs84|[en]", "m|km|utm|coord"
-LON, LAT = _position(axes.LON_NAMES, _DEGREES), _position(axes.LAT_NAMES, _DEGREES)
-X, Y = _position(axes.X_NAMES, _METRES), _position(axes.Y_NAMES, _METRES)
+_DEGREES = "dd|deg|degrees|wgs84|[en]"
+_METRES = "m|km|utm|coord"
+LON = _position(axes.LON_NAMES, _DEGREES)
+LAT = _position(axes.LAT_NAMES, _DEGREES)
+X = _position(axes.X_NAMES, _METRES)
+Y = _position(axes.Y_NAMES, _METRES)
 
 _WITH_UNITS = re.compile(r"(.*?\S)\s*(?:\((.+)\)|\[(.+)\])")
 _RESERVED = ("station", "time", "lon", "lat", "x", "y", "spatial_ref")
@@ -127,10 +130,12 @@ def variables(
     """For each column, a distinct variable name that NetCDF allows, and its attributes."""
     parts = {column: split_units(column) for column in columns}
     short = [name for name, _ in parts.values()]
-    used, result = {*_RESERVED, *taken}, {}
+    used = {*_RESERVED, *taken}
+    result = {}
     for column, (name, units) in parts.items():
         if short.count(name) > 1:
-            name, units = str(column), None
+            name = str(column)
+            units = None
         name = re.sub(r"^\W|[/\x00-\x1f]", "_", name) or "_"
         while name in used:
             name += "_"

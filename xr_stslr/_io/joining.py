@@ -73,7 +73,8 @@ def match(ids: Array, known: Array) -> Array:
     exact = pd.Index(known).get_indexer(pd.Index(ids))
     if (exact >= 0).all() or not len(known):
         return exact
-    ours, theirs = loose(ids), loose(known)
+    ours = loose(ids)
+    theirs = loose(known)
     single = np.flatnonzero(~theirs.duplicated(keep=False))
     near = np.append(single, -1)[theirs[single].get_indexer(ours)]
     return np.where((exact >= 0) | ours.duplicated(keep=False), exact, near)
@@ -127,9 +128,11 @@ def join(
     station = np.full(len(known) + 1, -1)
     station[found[listed]] = np.flatnonzero(listed)
     rows = station[codes]
-    table, rows = table[rows >= 0], rows[rows >= 0]
+    table = table[rows >= 0]
+    rows = rows[rows >= 0]
     positions = places.find_positions(table, *where, spelling)
-    attributes, varying = {}, []
+    attributes = {}
+    varying = []
     for name in table.columns.drop([on, *(positions.columns if positions else [])]):
         if not frames.is_unnamed(name):
             values = _amounts(table[name], spelling)
@@ -177,7 +180,8 @@ def overlay(old: xr.Dataset, new: xr.Dataset, dim: Hashable) -> xr.Dataset:
         old = _without_crs(old)
     for name, variable in coords.items():
         if name in old.variables and old[name].dims == (dim,):
-            values, earlier = variable.values, old[name].values
+            values = variable.values
+            earlier = old[name].values
             if values.dtype.kind == "U":
                 earlier = np.where(pd.isna(earlier), "", axes.as_text(earlier))
                 variable.values = np.where(values == "", earlier, values)

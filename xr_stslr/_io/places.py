@@ -82,7 +82,8 @@ def find_positions(
     if x is None and not roles:
         return None
     role = roles[0] if roles else ((), ())
-    x, y = headings.find(frame, role[0], "x", x), headings.find(frame, role[1], "y", y)
+    x = headings.find(frame, role[0], "x", x)
+    y = headings.find(frame, role[1], "y", y)
     values: list[Any] = [cells.numbers(frame[name], spelling, required=True) for name in (x, y)]
     degrees = bool(headings.matching([x], headings.LON))
     if space is None:
@@ -110,7 +111,8 @@ def _checked(positions: Positions) -> Positions:
 
 def ids_by_position(positions: Positions) -> tuple[Array, Array]:
     """As `cells.labels`, with a station for each distinct position."""
-    (east, xs), (north, ys) = pd.factorize(positions.x), pd.factorize(positions.y)
+    (east, xs) = pd.factorize(positions.x)
+    (north, ys) = pd.factorize(positions.y)
     codes, pairs = pd.factorize(np.where((east < 0) | (north < 0), -1, east * len(ys) + north))
     names = [
         "" if pair < 0 else f"{cells.tidy(xs[pair // len(ys)])},{cells.tidy(ys[pair % len(ys)])}"
@@ -123,8 +125,10 @@ def ids_by_position(positions: Positions) -> tuple[Array, Array]:
 def per_station(values: Array, rows: Array, size: int) -> tuple[Array, Array]:
     """A number for each station, and whether any of its rows gives another. NaN is no number."""
     if not (known := ~np.isnan(values)).all():
-        values, rows = values[known], rows[known]
-    each, varies = np.full(size, np.nan, values.dtype), np.zeros(size, bool)
+        values = values[known]
+        rows = rows[known]
+    each = np.full(size, np.nan, values.dtype)
+    varies = np.zeros(size, bool)
     each[rows] = values
     varies[rows[values != each[rows]]] = True
     return each, varies
@@ -167,7 +171,8 @@ def describe(
     coords = {"station": ("station", np.asarray(ids, str), {"cf_role": "timeseries_id"})}
     if positions is not None:
         points = np.empty(len(rows), complex)  # one number a position, so that x and y stay paired
-        points.real, points.imag = positions.x, positions.y
+        points.real = positions.x
+        points.imag = positions.y
         points[~np.isfinite(points)] = np.nan
         moved = (
             "Found several positions for {}: {}. Each keeps its commonest one; if it was moved, "

@@ -110,7 +110,9 @@ def _sort_columns(
     chosen = [] if values is None else frames.listed(values)
     chosen = [headings.named(frame, name, "values") for name in chosen]
     measured: dict[Any, Any] = {n: cells.numbers(frame[n], spelling, required=True) for n in chosen}
-    attributes, steady, unused = {}, {}, []
+    attributes = {}
+    steady = {}
+    unused = []
     for name in frame.columns.drop(chosen):
         try:
             numbers = None if headings.is_label(name) else cells.numbers(frame[name], spelling)
@@ -171,7 +173,9 @@ def _long(
     rows, ids = _label_rows(frame, station, positions)
     if not (known := rows >= 0).all():
         _note_unlabelled(frame, known, "a position" if station is None else "a station id")
-        frame, rows, columns = frame[known], rows[known], columns[known]
+        frame = frame[known]
+        rows = rows[known]
+        columns = columns[known]
         positions = positions and positions[known]
     shared, used = _one_quantity(frame)
     used += [station, *(positions.columns if positions else [])]
@@ -249,14 +253,17 @@ def _read_content(
     frame: pd.DataFrame, table: pd.DataFrame | None, options: TableOptions, spelling: cells.Spelling
 ) -> tuple[_Content, bool]:
     """The content, and whether the user's x, y and crs went to this table's own positions."""
-    time, values = options.time, options.values
+    time = options.time
+    values = options.values
     if time is None and frames.date_headings(frame):
         values = frames.listed(values or "value")[:1]
-        frame, time = _lengthened(frame, values, spelling), "time"
+        frame = _lengthened(frame, values, spelling)
+        time = "time"
     columns, stamps, used = frames.read_time(frame, time, options.date_format)
     if not (known := columns >= 0).all():
         _note_unlabelled(frame, known, "a time")
-        frame, columns = frame[known], columns[known]
+        frame = frame[known]
+        columns = columns[known]
     if stamps.dtype.kind == "M":
         # Columns such as year and month beside the dates only repeat them.
         parts = {"date", *headings.CALENDAR} - {

@@ -35,7 +35,8 @@ def usual_step(rows: Array, columns: Array, stamps: Array) -> tuple[int, bool]:
     """The round number of seconds nearest the usual gap at a station, and whether gaps keep it."""
     if (every := len(rows) // 50_000) > 1:
         some = (np.arange(rows.max() + 1) % every == rows[0] % every)[rows]
-        rows, columns = rows[some], columns[some]
+        rows = rows[some]
+        columns = columns[some]
     row, column = np.divmod(np.unique(rows * len(stamps) + columns), len(stamps))
     gaps = np.diff(stamps[column])[np.diff(row) == 0] / np.timedelta64(1, "s")
     usual = np.median(gaps) if gaps.size else np.inf
@@ -48,7 +49,8 @@ def snapped(rows: Array, columns: Array, stamps: Array) -> Array:
     if stamps.dtype.kind != "M":
         return stamps
     seconds, regular = usual_step(rows, columns, stamps)
-    step, ticks = seconds * 10**6, stamps.astype("M8[us]").astype(np.int64)
+    step = seconds * 10**6
+    ticks = stamps.astype("M8[us]").astype(np.int64)
     phases = ticks % step
     if not regular or (phases == phases[0]).all():
         return stamps

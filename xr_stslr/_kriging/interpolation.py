@@ -20,7 +20,8 @@ from xr_stslr._parallel.slabs import Slabs
 from xr_stslr._types import Array
 
 _METHODS = {"natural": interpolators.natural_neighbour, "idw": interpolators.inverse_distance}
-_PLACES_PER_TASK, _RESULTS_PER_TASK = 50_000, 1_000_000
+_PLACES_PER_TASK = 50_000
+_RESULTS_PER_TASK = 1_000_000
 
 
 def interpolate(
@@ -45,12 +46,15 @@ def interpolate(
     """
     check_choice("method", method, _METHODS)
     record = read_record(data, var)
-    targets, stamps = read_targets(at, record.sites.space), target_times(record, None)
+    targets = read_targets(at, record.sites.space)
+    stamps = target_times(record, None)
     check_output(targets, len(stamps), lazy=record.lazy)
-    stations, places = record.sites.positions, targets.sites.positions
+    stations = record.sites.positions
+    places = targets.sites.positions
     if method == "natural" and record.sites.space.geographic:
         plane = Plane.around(record.sites).require("method='natural', unlike method='idw',")
-        stations, places = plane.local(record.sites)[:, :2], plane.local(targets.sites)
+        stations = plane.local(record.sites)[:, :2]
+        places = plane.local(targets.sites)
         places = np.where(places[:, 2:] > -3000, places[:, :2], np.nan)  # not the globe's far side
     runs = [places[a:b] for a, b in graph.even_spans(len(places), _PLACES_PER_TASK, targets.row)]
     values = _apply(method, record, stations, runs)[:, np.argsort(record.columns)]
@@ -68,7 +72,8 @@ def left_out_idw(record: Record) -> Any:
 def _apply(method: str, record: Record, stations: Array, runs: list[Any]) -> Any:
     sizes = [len(stations if run is None else run) for run in runs]
     edges = graph.even_edges(len(record.clock), _RESULTS_PER_TASK // max(*sizes, len(stations)))
-    slabs, shared = Slabs(record.values, edges), [graph.shared(run) for run in runs]
+    slabs = Slabs(record.values, edges)
+    shared = [graph.shared(run) for run in runs]
     about = method, record.name, graph.shared(record.sites.names), graph.shared(stations)
     windows = [slabs.window(*span) for span in slabs.spans]
     nodes = [graph.task(_interpolate, *about, window, run) for run in shared for window in windows]

@@ -18,10 +18,8 @@ def inverse_distance(stations: Array, values: Array, places: Array | None) -> Ar
     seen = ~np.isnan(values)
     both = np.c_[np.where(seen, values, 0), seen].astype(float)
     targets = stations if places is None else places
-    result, batch = (
-        np.empty((len(targets), values.shape[1])),
-        max(_WEIGHTS_AT_ONCE // len(stations), 1),
-    )
+    result = np.empty((len(targets), values.shape[1]))
+    batch = max(_WEIGHTS_AT_ONCE // len(stations), 1)
     # A station on the place outweighs all others, and leaves them their say when it is silent.
     least = 1e-20 * (geometry.diameter(stations) or 1.0)
     for start in range(0, len(targets), batch):
@@ -40,7 +38,8 @@ def natural_neighbour(stations: Array, values: Array, places: Array) -> Array:
 
     Stations at one position are averaged. Times with the same stations share their weights.
     """
-    centre, scale = stations.mean(axis=0), geometry.diameter(stations) or 1.0
+    centre = stations.mean(axis=0)
+    scale = geometry.diameter(stations) or 1.0
     sites, site_of = np.unique(
         np.round((stations - centre) / scale, 13), axis=0, return_inverse=True
     )
@@ -49,10 +48,8 @@ def natural_neighbour(stations: Array, values: Array, places: Array) -> Array:
     )
     counts = merge @ (~np.isnan(values)).astype(float)
     means = merge @ np.nan_to_num(values.astype(float)) / np.maximum(counts, 1)
-    result, placed = (
-        np.full((len(places), values.shape[1]), np.nan),
-        np.flatnonzero(np.isfinite(places).all(axis=1)),
-    )
+    result = np.full((len(places), values.shape[1]), np.nan)
+    placed = np.flatnonzero(np.isfinite(places).all(axis=1))
     patterns, pattern_of = np.unique(counts > 0, axis=1, return_inverse=True)
     for number, there in enumerate(patterns.T):
         try:
@@ -87,7 +84,9 @@ def _sibson(mesh: Any, places: Array) -> tuple[Array, Any]:
     """
     home = mesh.find_simplex(places, tol=1e-10)
     inside = np.flatnonzero(home >= 0)
-    places, home, count = places[inside], home[inside], len(mesh.simplices)
+    places = places[inside]
+    home = home[inside]
+    count = len(mesh.simplices)
     corners = mesh.points[mesh.simplices]
     centres = corners[:, 0] + _circumcentre(
         corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
@@ -96,7 +95,8 @@ def _sibson(mesh: Any, places: Array) -> tuple[Array, Any]:
 
     cavity = front = np.arange(len(places)) * count + home
     while len(front):
-        place, beyond = np.repeat(front // count, 3), mesh.neighbors[front % count].ravel()
+        place = np.repeat(front // count, 3)
+        beyond = mesh.neighbors[front % count].ravel()
         holds = (beyond >= 0) & (
             ((places[place] - centres[beyond]) ** 2).sum(axis=1) < radii[beyond] * (1 - 1e-12)
         )
@@ -104,11 +104,10 @@ def _sibson(mesh: Any, places: Array) -> tuple[Array, Any]:
         cavity = np.r_[cavity, front]
 
     place, triangle = np.divmod(cavity, count)
-    vertex, centre = (
-        corners[triangle] - places[place, None],
-        (centres[triangle] - places[place])[:, None],
-    )
-    after, before = np.roll(vertex, -1, axis=1), np.roll(vertex, 1, axis=1)
+    vertex = corners[triangle] - places[place, None]
+    centre = (centres[triangle] - places[place])[:, None]
+    after = np.roll(vertex, -1, axis=1)
+    before = np.roll(vertex, 1, axis=1)
     across = mesh.neighbors[triangle]
     inner = (across >= 0) & np.isin(place[:, None] * count + across, cavity)
     # Where the new cell crosses each edge's bisector. On an inner edge any point of the bisector

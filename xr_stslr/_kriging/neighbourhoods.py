@@ -24,7 +24,8 @@ from xr_stslr._types import Array
 _CANDIDATES = 6
 # A station in a long gap brings this many of its readings from either side, each with this many
 # stations. It is the contrast with them that reveals its offset.
-_FAR_READINGS, _FAR_STATIONS = 4, 4
+_FAR_READINGS = 4
+_FAR_STATIONS = 4
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,8 @@ class Neighbourhood:
         for number, patch in enumerate(self.patches):
             patch_of[patch] = number
         if self.history or len(self.patches) == 1:
-            nearest, weights = np.maximum(station_of, 0)[:, None], np.ones((len(places), 1))
+            nearest = np.maximum(station_of, 0)[:, None]
+            weights = np.ones((len(places), 1))
         else:
             # Franke and Little's weights: a station's falls to zero as it leaves the nearest few.
             k = min(int(np.clip(self.width // 5, 4, 16)) + 1, n)
@@ -99,7 +101,8 @@ class Neighbourhood:
         candidates, typical, close = _surroundings(
             network.positions, patch, _CANDIDATES * self.width
         )
-        seen, inside = seen[candidates], np.isin(candidates, patch)
+        seen = seen[candidates]
+        inside = np.isin(candidates, patch)
         sides = _nearest_readings(
             seen, starts, stops, max(self.depth, _FAR_READINGS * self.history, 1)
         )
@@ -127,7 +130,8 @@ class Neighbourhood:
             if near.any():  # stale readings come in only if most are stale, as in a sparse record
                 ranked = np.sort(away[k][near])
                 near &= away[k] <= max(ranked[len(ranked) * 7 // 10], self.depth)
-            rows, columns = np.r_[rows, np.nonzero(near)[0]], np.r_[columns + start, sides[k][near]]
+            rows = np.r_[rows, np.nonzero(near)[0]]
+            columns = np.r_[columns + start, sides[k][near]]
             if self.history:
                 brought = np.bincount(
                     rows[columns < start] if past_only else rows, minlength=len(candidates)
@@ -140,7 +144,8 @@ class Neighbourhood:
                 partners = close[np.nonzero(far)[0]]
                 when = np.broadcast_to(sides[k][far][:, None], partners.shape)
                 there = seen[partners, when]
-                rows, columns = np.r_[rows, partners[there]], np.r_[columns, when[there]]
+                rows = np.r_[rows, partners[there]]
+                columns = np.r_[columns, when[there]]
             cells = np.unique(columns * len(network.positions) + candidates[rows])
             systems.append((cells % len(network.positions), cells // len(network.positions)))
         return systems
@@ -190,7 +195,8 @@ def _depth(network: Network) -> int:
     """
     kernel = dataclasses.replace(network.kernel, site_nugget=0.0)
     network, positions = dataclasses.replace(network, kernel=kernel), network.positions
-    depths, variances = (0, 1, 2, 3, 4, 8), np.zeros(6)
+    depths = (0, 1, 2, 3, 4, 8)
+    variances = np.zeros(6)
     for cell in geometry.clusters(positions, number=min(3, len(positions))):
         place = positions[cell].mean(axis=0, keepdims=True)
         near = np.sort(np.argsort(geometry.distances(place, positions)[0], kind="stable")[:10])

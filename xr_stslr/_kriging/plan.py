@@ -25,7 +25,9 @@ from xr_stslr._types import Array
 
 # Up to this many stations × times, exact kriging is quick enough to be the default.
 _EXACT_CELLS = 2000
-_PLACES_PER_TASK, _RESULTS_PER_TASK, _SYSTEMS_PER_TASK = 8192, 1_000_000, 400
+_PLACES_PER_TASK = 8192
+_RESULTS_PER_TASK = 1_000_000
+_SYSTEMS_PER_TASK = 400
 # A target within a centimetre of a station is that station, whatever CRS it came through.
 _SAME_PLACE_KM = 1e-5
 
@@ -42,7 +44,8 @@ class KrigingPlan:
 
     @classmethod
     def of(cls, record: Record, setting: Setting, neighbors: Neighbors) -> KrigingPlan:
-        clock, cells = record.clock, record.values.size
+        clock = record.clock
+        cells = record.values.size
         network = Network(
             kernel_of(setting.model), setting.positions(record.sites), clock.days, clock.step
         )
@@ -124,11 +127,13 @@ def _check_size(readings: int) -> None:
 
 def match_stations(stations: Sites, targets: Sites) -> Array:
     """The station that each target is, or −1. Among stations at one position, the id decides."""
-    station_of, placed = np.full(len(targets), -1), np.flatnonzero(targets.placed)
+    station_of = np.full(len(targets), -1)
+    placed = np.flatnonzero(targets.placed)
     tolerance = (
         _SAME_PLACE_KM if stations.space.unit == "km" else 1e-12 * np.abs(stations.positions).max()
     )
-    tree, places = scipy.spatial.KDTree(stations.positions), targets.positions[placed]
+    tree = scipy.spatial.KDTree(stations.positions)
+    places = targets.positions[placed]
     reach, nearest = tree.query(places, k=2, distance_upper_bound=2 * tolerance + 1e-300)
     on = reach <= tolerance
     station_of[placed[on[:, 0] & ~on[:, 1]]] = nearest[on[:, 0] & ~on[:, 1], 0]
@@ -157,7 +162,8 @@ def krige(
     The result is on (target, day, field + 1), with the variance last, and is lazy if `values` are.
     Its chunks hold whole multiples of `row` targets. `station_of` overrides `match_stations`.
     """
-    lazy, fields = not isinstance(values, np.ndarray), int(np.prod(values.shape[2:]))
+    lazy = not isinstance(values, np.ndarray)
+    fields = int(np.prod(values.shape[2:]))
     kriger = KrigingPlan.of(record, setting, neighbors)
     station_of = match_stations(record.sites, targets) if station_of is None else station_of
     if len(targets) == 0 or len(days) == 0:
@@ -180,7 +186,8 @@ def krige(
         (a + c, a + d) for a, b in graph.spans(cuts) for c, d in graph.even_spans(b - a, longest)
     ]
 
-    slabs, this = Slabs(values), graph.shared(kriger)
+    slabs = Slabs(values)
+    this = graph.shared(kriger)
     runs = [(graph.shared(places[a:b]), graph.shared(station_of[a:b])) for a, b in place_spans]
     system = None
     if kriger.neighbourhoods is None:

@@ -151,7 +151,8 @@ def original_units(mean: Any, variance: Any, transform: Transform | None) -> dic
 
 
 def describe_fields(record: Record) -> dict[str, dict[str, str]]:
-    name, units = record.name, record.units
+    name = record.name
+    units = record.units
     return {
         "prediction": {"long_name": f"predicted {name}", "units": units},
         "variance": {"long_name": f"variance of predicted {name}", "units": squared(units)},
@@ -181,13 +182,15 @@ def fill_gaps(
             "added. A change of daylight saving time or rounding can do that. To have them "
             "filled, add them first with ds.reindex(time=...)."
         )
-    stamps, own = record.clock.completed(), Targets.of_stations(record)
+    stamps = record.clock.completed()
+    own = Targets.of_stations(record)
     check_output(own, len(stamps), lazy=record.lazy)
     fields = _predict(record, setting, own, stamps, neighbors, filter_noise=False)
 
     whole = _on_times(record, stamps)
     observed = whole.variable.variable.astype(float)
-    about, seen = describe_fields(record), observed.notnull()
+    about = describe_fields(record)
+    seen = observed.notnull()
     result = xr.Dataset({n: whole.label(v, **about[n]) for n, v in fields.items()})
     for name in fields:
         result[name] = result[name].where(~seen, 0.0 if name == "variance" else observed)
@@ -198,13 +201,15 @@ def fill_gaps(
 
 def _on_times(record: Record, stamps: Array) -> Record:
     """The record with its Dataset put on `stamps`, which include its own."""
-    dim, clock = record.dims[1], record.clock
+    dim = record.dims[1]
+    clock = record.clock
     positions = np.searchsorted(clock.days_of(stamps), clock.days)
     ds = record.dataset.isel({dim: record.columns}).drop_vars([record.time, dim], errors="ignore")
     ds = ds.assign({record.variable.name: record.variable.isel({dim: record.columns}).variable})
     ds = ds.assign_coords({dim: positions}).reindex({dim: np.arange(len(stamps))}).drop_vars([dim])
     ds = ds.assign_coords({record.time: (dim, stamps, record.dataset[record.time].attrs)})
-    variable, columns = ds[record.variable.name], np.arange(len(stamps))
+    variable = ds[record.variable.name]
+    columns = np.arange(len(stamps))
     return dataclasses.replace(
         record, dataset=ds, variable=variable, columns=columns, clock=clock.on(stamps)
     )

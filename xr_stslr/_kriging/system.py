@@ -35,7 +35,8 @@ class System:
         """The whitened constant, the generalised mean, and the whitened values less that mean."""
         shift = values[0] * self.ordinary
         white = self._whiten(np.c_[np.ones(len(values)), values - shift])
-        ones, white = white[:, 0], white[:, 1:]
+        ones = white[:, 0]
+        white = white[:, 1:]
         mean = ones @ white / (ones @ ones) * self.ordinary
         return ones, mean + shift, white - np.outer(ones, mean)
 
@@ -57,9 +58,11 @@ class System:
         ones, _, white = self._centred(values)
         first = len(values) - len(groups)
         whitener = cholesky.invert(self.lower[first:, first:])
-        scores, pull = whitener.T @ white[first:], whitener.T @ ones[first:]
+        scores = whitener.T @ white[first:]
+        pull = whitener.T @ ones[first:]
         pull *= self.ordinary / np.sqrt(ones @ ones)
-        errors, variances = np.empty_like(scores), np.empty(len(groups))
+        errors = np.empty_like(scores)
+        variances = np.empty(len(groups))
         order = np.argsort(groups, kind="stable")
         _, starts, sizes = np.unique(groups[order], return_index=True, return_counts=True)
         for size in np.unique(sizes):
@@ -78,15 +81,18 @@ class System:
         times alone. The readings are in order of time; where there is no earlier one, NaN.
         """
         white = self._whiten(np.c_[np.ones(len(values)), values - values[0] * self.ordinary])
-        errors, variances = np.full(values.shape, np.nan), np.full(len(values), np.nan)
+        errors = np.full(values.shape, np.nan)
+        variances = np.full(len(values), np.nan)
         for time in np.unique(times[max(first, np.searchsorted(times, times[0], "right")) :]):
             start, stop = np.searchsorted(times, [time, time + 1])
             # What the past cannot tell is the factor's block for this time.
             block = self.lower[start:stop, start:stop]
-            news, variance = block @ white[start:stop], np.einsum("ij,ij->i", block, block)
+            news = block @ white[start:stop]
+            variance = np.einsum("ij,ij->i", block, block)
             if self.ordinary:
                 ones = white[:start, 0]
                 variance = variance + news[:, 0] ** 2 / (ones @ ones)
                 news = news - np.outer(news[:, 0], ones @ white[:start] / (ones @ ones))
-            errors[start:stop], variances[start:stop] = news[:, 1:], variance
+            errors[start:stop] = news[:, 1:]
+            variances[start:stop] = variance
         return errors[first:], variances[first:]

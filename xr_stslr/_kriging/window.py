@@ -69,7 +69,8 @@ class _Systems:
 
     def __init__(self, window: Window, readings: list[tuple[Array, Array]]) -> None:
         self.stations = np.unique(np.concatenate([stations for stations, _ in readings]))
-        self._window, self._table = window, window.table(self.stations)
+        self._window = window
+        self._table = window.table(self.stations)
         self._last: tuple[tuple[bytes, bytes], System] | None = None
 
     def get(self, stations: Array, columns: Array) -> System:
@@ -106,7 +107,8 @@ def predict(
     """
     network = window.network
     kernel = dataclasses.replace(network.kernel, noise=0.0) if filter_noise else network.kernel
-    result, prior = np.zeros((len(places), len(at), fields + 1)), kernel.sill
+    result = np.zeros((len(places), len(at), fields + 1))
+    prior = kernel.sill
     result[~np.isfinite(places).all(axis=1)] = np.nan
 
     # A reading predicts itself.
@@ -127,7 +129,8 @@ def predict(
         for batch in np.array_split(
             np.arange(len(rows)), -(-len(rows) * size // _COVARIANCES_AT_ONCE)
         ):
-            here, used = rows[batch], np.unique(np.concatenate([s for s, _ in readings]))
+            here = rows[batch]
+            used = np.unique(np.concatenate([s for s, _ in readings]))
             table = LagTable(network, used, places[here], station_of[here], kernel)
             for block_times, (stations, taken) in zip(times, readings, strict=True):
                 if not len(stations):
@@ -135,7 +138,8 @@ def predict(
                         raise NoReadings
                     result[here[:, None], block_times, -1] += share[batch, None] * prior
                     continue
-                system, values = systems(stations, taken), window.take(stations, taken)
+                system = systems(stations, taken)
+                values = window.take(stations, taken)
                 for few in np.array_split(
                     block_times,
                     min(
@@ -204,7 +208,8 @@ def leave_out(
     result = np.full((n, window.seen.shape[1], fields + 1), np.nan)
     for patch in [np.arange(n)] if neighbourhood is None else neighbourhood.patches:
         if neighbourhood is None:
-            spans, readings = [(0, window.seen.shape[1])], [window.everything()]
+            spans = [(0, window.seen.shape[1])]
+            readings = [window.everything()]
         else:
             edges = window.blocks(
                 neighbourhood,
@@ -214,7 +219,8 @@ def leave_out(
             readings = neighbourhood.readings(
                 window.network, window.seen, patch, *edges, past_only=by == "time"
             )
-        systems, inside = _Systems(window, readings), np.isin(np.arange(n), patch)
+        systems = _Systems(window, readings)
+        inside = np.isin(np.arange(n), patch)
         busy = [window.seen[patch, low:high].any() for low, high in spans]
         for (low, high), (stations, columns) in itertools.compress(
             zip(spans, readings, strict=True), busy
@@ -227,8 +233,11 @@ def leave_out(
                 )
             else:  # those to be left out go last
                 last = inside[stations] if by == "station" else tested
-                order, first = np.argsort(last, kind="stable"), int((~last).sum())
-                stations, columns, tested = stations[order], columns[order], tested[order]
+                order = np.argsort(last, kind="stable")
+                first = int((~last).sum())
+                stations = stations[order]
+                columns = columns[order]
+                tested = tested[order]
                 groups = stations[first:] if by == "station" else np.arange(first, len(stations))
                 if window.ordinary and first == 0 and groups.min() == groups.max():
                     raise NoReadings

@@ -59,7 +59,8 @@ class Likelihood:
         readings: int,
         neighbors: Neighbors,
     ) -> None:
-        self.positions, self.readings = positions, readings
+        self.positions = positions
+        self.readings = readings
         self.lazy = not isinstance(values, np.ndarray)
         static = [k for k, column in enumerate(columns) if column.shape[1] == 1]
         moving = [k for k in range(len(columns)) if k not in static]
@@ -81,17 +82,18 @@ class Likelihood:
         )
         schemes: Sequence[VecchiaScheme | None]
         if self.exact:
-            schemes, edges, reach = [None], np.array([0, len(days)]), 0
+            schemes = [None]
+            edges = np.array([0, len(days)])
+            reach = 0
         else:
             scheme = VecchiaScheme.of(positions, int(neighbors), readings / values.size)
-            schemes, edges, reach = (
-                scheme.split(),
-                graph.even_edges(len(days), _SLAB_TIMES),
-                scheme.reach,
-            )
+            schemes = scheme.split()
+            edges = graph.even_edges(len(days), _SLAB_TIMES)
+            reach = scheme.reach
         windows = column_windows([*(columns[k] for k in moving), values], edges)
         quantum = 1e-8 * np.diff(days).min(initial=1.0)
-        places, parts = graph.shared(positions), [graph.shared(part) for part in schemes]
+        places = graph.shared(positions)
+        parts = [graph.shared(part) for part in schemes]
         self.slabs = []
         for start, stop in graph.spans(edges):
             first = max(start - reach, 0)
@@ -123,7 +125,8 @@ class Evaluation:
     def __init__(
         self, likelihood: Likelihood, model: Model, free: dict[str, float], label: str | None
     ) -> None:
-        self._likelihood, self._covariance = likelihood, Differentiable(model, free)
+        self._likelihood = likelihood
+        self._covariance = Differentiable(model, free)
         products = likelihood.sum(gaussian.Slab.products, self._covariance, label=label)
         self.value, self._solution = gaussian.profile(
             products, likelihood.design, likelihood.readings
@@ -140,7 +143,8 @@ class Evaluation:
 
     def information(self) -> Array:
         """A cheap, rough Fisher information: enough to scale the steps of an optimiser."""
-        likelihood, size = self._likelihood, len(self._covariance.free)
+        likelihood = self._likelihood
+        size = len(self._covariance.free)
         sample = likelihood.slabs[:: -(-len(likelihood.slabs) // 2)]
         each = likelihood.sum(gaussian.Slab.information, self._covariance, slabs=sample) / len(
             sample

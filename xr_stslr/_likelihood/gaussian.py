@@ -77,8 +77,10 @@ class _Piece:
     """The joint density of a template's first `size` readings, at each anchor."""
 
     def __init__(self, template: Template, whitener: Array, size: int) -> None:
-        whitener, gaps = whitener[:size, :size], template.gaps[:, :size]
-        self.size, self.anchors = size, len(gaps)
+        whitener = whitener[:size, :size]
+        gaps = template.gaps[:, :size]
+        self.size = size
+        self.anchors = len(gaps)
         self.precision = whitener.T @ whitener
         self.log_det = -2 * self.anchors * np.log(np.diagonal(whitener)).sum()
         # Anchors with about as many gaps go together, padded with a reading that has no effect.
@@ -173,8 +175,11 @@ class Slab:
             )
 
     def products(self, covariance: Covariance) -> Products:
-        n, k = len(self.positions), len(self.columns)
-        log_det, columns, mixed = 0.0, np.zeros((k, k)), np.zeros((n, k))
+        n = len(self.positions)
+        k = len(self.columns)
+        log_det = 0.0
+        columns = np.zeros((k, k))
+        mixed = np.zeros((n, k))
         by_sites: dict[bytes, Array] = {}
         for template, separations, sites, indicators, values in self._walk():
             for sign, piece in _pieces(template, separations, covariance):
@@ -205,7 +210,8 @@ class Slab:
             )
             by_entry = np.zeros(separations.index.shape)
             for sign, piece in _pieces(template, separations, covariance):
-                precision, size = piece.precision, piece.size
+                precision = piece.precision
+                size = piece.size
                 scores = piece.completed(residuals[None])[0] @ precision
                 total = scores.T @ scores - piece.anchors * precision
                 if piece.batches:
@@ -216,16 +222,19 @@ class Slab:
 
     def information(self, covariance: Covariance) -> Array | float:
         """Roughly, the Fisher information of one reading: from a few templates, without gaps."""
-        total, readings = 0.0, 0
+        total = 0.0
+        readings = 0
         for template in sorted(self.templates, key=lambda t: -t.gaps.size)[:2]:
-            stations, days = template.stations[-1000:], template.days[-1000:]
+            stations = template.stations[-1000:]
+            days = template.days[-1000:]
             separations = Separations.of(self.positions, stations, days)
             whitener = cholesky.invert(cholesky.factorise(separations.matrix(covariance), stations))
             given = max(template.given - len(template.stations) + len(stations), 0)
             white = whitener @ separations.slopes(covariance)[:, separations.index] @ whitener.T
             white[:, :given, :given] = 0
             white = white.reshape(len(white), -1)
-            total, readings = total + white @ white.T / 2, readings + len(stations) - given
+            total = total + white @ white.T / 2
+            readings = readings + len(stations) - given
         return total / max(readings, 1)
 
 

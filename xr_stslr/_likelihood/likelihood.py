@@ -44,10 +44,8 @@ def log_likelihood(
     """
     original, setting = read_with(data, model, var)
     record, found = with_readings(transformed(original, setting.transform), None)
-    values, positions = (
-        residuals(record, setting.trend),
-        setting.positions(record.sites, stretch=False),
-    )
+    values = residuals(record, setting.trend)
+    positions = setting.positions(record.sites, stretch=False)
     readings = int(found.moments.count.sum())
     likelihood = Likelihood(
         values, [], positions, record.clock.days, readings, check_neighbors(neighbors)

@@ -36,11 +36,9 @@ class Differentiable:
         return kernel_of(self.model)(_length(self.model, between), lag, same)
 
     def slopes(self, between: Array, lag: Array, same: Array) -> Array:
-        r, terms, slots = (
-            _length(self.model, between),
-            self.model.terms,
-            parameter_slots(self.model),
-        )
+        r = _length(self.model, between)
+        terms = self.model.terms
+        slots = parameter_slots(self.model)
         closed = [term._slopes(r, lag) if isinstance(term, Family) else {} for term in terms]
         nuggets = {"site_nugget": same, "noise": same & (lag == 0)}
         slopes = np.zeros((len(self.free), *np.broadcast_shapes(r.shape, lag.shape)))
@@ -48,7 +46,8 @@ class Differentiable:
             position, field = slots[name]
             slope = nuggets.get(name, closed[position].get(field))
             if slope is None:
-                term, value = terms[position], getattr(terms[position], field)
+                term = terms[position]
+                value = getattr(terms[position], field)
                 low, high = term.bounds[field] if kind_of(field) == "shape" else (0, np.inf)
                 ends = max(value - 1e-5 * unit, low), min(value + 1e-5 * unit, high)
                 if isinstance(term, Family):

@@ -97,8 +97,10 @@ class VecchiaScheme:
             lags = np.rint((days[anchor + steps] - days[anchor]) / quantum)
             alike.setdefault((steps.tobytes(), lags.tobytes()), []).append(anchor)
         for (key, _), found in alike.items():
-            steps, anchors = np.frombuffer(key, int), np.array(found)
-            before, now = steps[steps < 0], steps[steps >= 0]
+            steps = np.frombuffer(key, int)
+            anchors = np.array(found)
+            before = steps[steps < 0]
+            now = steps[steps >= 0]
             for group in self.groups:
                 parts = [(group.past, before), (group.earlier, now), (group.core, now)]
                 stations = np.concatenate([np.tile(s, len(t)) for s, t in parts])
@@ -141,9 +143,11 @@ def _groups(positions: Array, width: int) -> list[Group]:
         [nearest(c, positions[c].mean(axis=0, keepdims=True), 1) for c in cells]
     )
     rest = np.setdiff1d(everyone, spread)
-    groups, done = [Group(spread, everyone[:0], spread)], everyone[:0]
+    groups = [Group(spread, everyone[:0], spread)]
+    done = everyone[:0]
     for cluster in geometry.clusters(positions[rest], size):
-        core, here = rest[cluster], positions[rest[cluster]]
+        core = rest[cluster]
+        here = positions[rest[cluster]]
         earlier = nearest(spread, here, max(size // 2, 1))
         earlier = np.r_[
             earlier, nearest(np.setdiff1d(np.r_[done, spread], earlier), here, size - size // 4)

@@ -50,11 +50,13 @@ class Transform:
             centre = np.exp(mean + variance / 2)
             return centre, centre**2 * np.expm1(variance)
         nodes, weights = np.polynomial.hermite_e.hermegauss(40)
-        median, deviation = self.back(mean), np.sqrt(variance)
+        median = self.back(mean)
+        deviation = np.sqrt(variance)
         first = second = np.zeros_like(median)
         for node, weight in zip(nodes, weights / weights.sum(), strict=True):
             excess = self.back(mean + node * deviation) - median
-            first, second = first + weight * excess, second + weight * excess**2
+            first = first + weight * excess
+            second = second + weight * excess**2
         return median + first, np.maximum(second - first**2, 0)
 
 
@@ -85,7 +87,8 @@ def crps(observed: Array, mean: Array, variance: Array, transform: Transform | N
         return error * scipy.special.erf(z / np.sqrt(2)) + deviation * (2 * density - np.pi**-0.5)
     # Twice the quantile loss, integrated over the levels.
     nodes = np.linspace(-6, 6, 121)
-    weights, score = np.exp(-(nodes**2) / 2), np.zeros_like(mean)
+    weights = np.exp(-(nodes**2) / 2)
+    score = np.zeros_like(mean)
     for node, weight in zip(nodes, weights / weights.sum(), strict=True):
         excess = transform.back(mean + node * deviation) - observed
         score += 2 * weight * excess * ((excess > 0) - scipy.special.ndtr(node))

@@ -89,7 +89,8 @@ class Basis:
 
     @classmethod
     def of(cls, trend: Trend, sites: Sites, clock: Clock) -> Basis:
-        plane, span = Plane.around(sites), float(clock.days[-1])
+        plane = Plane.around(sites)
+        span = float(clock.days[-1])
         local = plane.local(sites)
         box = [local.min(axis=0).tolist(), local.max(axis=0).tolist()]
         return cls(trend, plane, clock.calendar, clock.epoch + span / 2, span, box)

@@ -28,7 +28,8 @@ def warn_if_remote(model: Model, stations: Sites, targets: Sites) -> None:
     if not targets.placed.any():
         return
     limit = max([geometry.diameter(stations.positions), *(f.length for f in families_of(model))])
-    tree, places = scipy.spatial.KDTree(stations.positions), targets.positions[targets.placed]
+    tree = scipy.spatial.KDTree(stations.positions)
+    places = targets.positions[targets.placed]
 
     def remote(points: Array) -> bool:
         return bool(np.isinf(tree.query(points, distance_upper_bound=limit)[0]).all())
@@ -46,7 +47,8 @@ def _beyond_network(trend: FittedTrend, targets: Sites) -> str | None:
     if not {"x", "y", "z"} & {*trend.coefficients}:
         return None
     basis = trend._basis
-    local, (low, high) = basis.plane.local(targets[targets.placed]), np.array(basis.box)
+    local = basis.plane.local(targets[targets.placed])
+    (low, high) = np.array(basis.box)
     limit = (high - low).max() / 2
     if not (far := int((np.linalg.norm(local - local.clip(low, high), axis=1) > limit).sum())):
         return None

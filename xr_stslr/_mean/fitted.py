@@ -125,10 +125,8 @@ def _slab_moments(
 ) -> RecordMoments:
     check_finite(values, name, stations)
     _check_covariates(values, columns, trend, stations)
-    low, high = (
-        np.fmin.reduce(values, None, initial=np.inf),
-        np.fmax.reduce(values, None, initial=-np.inf),
-    )
+    low = np.fmin.reduce(values, None, initial=np.inf)
+    high = np.fmax.reduce(values, None, initial=-np.inf)
     return RecordMoments(
         Moments.of(columns, values), (~np.isnan(values)).sum(axis=0), float(low), float(high)
     )
@@ -150,7 +148,8 @@ def estimate_trend(
     """The least-squares trend, and the variance of what it leaves."""
     if not (alive := found.moments.count > 0).any():
         raise ValueError("There are no readings: every value is missing. Check the selection.")
-    sites, readings = sites[alive], int(found.moments.count.sum())
+    sites = sites[alive]
+    readings = int(found.moments.count.sum())
     basis = Basis.of(trend or Trend(), sites, clock)
     if len({*basis.names}) < len(basis.names):
         raise ValueError(
@@ -170,7 +169,8 @@ def estimate_trend(
         ]
         errors = np.array([equations.left_out_error(degrees <= d) for d in offered])
         degree = int(np.argmax(errors <= errors.min() + 1e-12 * equations.total[-1, -1]))
-    total, active = equations.total, degrees <= degree
+    total = equations.total
+    active = degrees <= degree
     solution, used = regression.solve(total, active)
     names = np.array(basis.names)
     if len(dropped := names[active & ~used & ((degrees == 0) | (basis.trend.space != "auto"))]):
@@ -207,16 +207,19 @@ def detrend(data: Data, var: Hashable | None = None, *, trend: Trend | str = "au
         ``p_value``, which assumes independent residuals and so overstates the evidence.
         Lazy for dask input.
     """
-    record, terms = read_record(data, var), as_trend(trend)
+    record = read_record(data, var)
+    terms = as_trend(trend)
     basis = Basis.of(terms or Trend(), record.sites, record.clock)
     # Empty stations can change whether a plane serves, and lazy output needs its terms now.
-    names, others = basis.names, basis.others(record)
+    names = basis.names
+    others = basis.others(record)
     size = len(record.sites) + len(names) + 5
     node = graph.task(
         _summary, gather_moments(record, basis), terms, record.sites, record.clock, names
     )
     summary = graph.finish(node, (size,), lazy=record.lazy, label="trend")
-    coefficients, in_space = summary[5 : 5 + len(names)], summary[5 + len(names) :, None]
+    coefficients = summary[5 : 5 + len(names)]
+    in_space = summary[5 + len(names) :, None]
     others = others if record.lazy else [np.asarray(column) for column in others]
     in_time = combine_columns(others, coefficients[len(names) - len(others) :])
     if record.lazy:

@@ -54,10 +54,12 @@ class LeftOutTrend:
                 "stk,tk->st", errors, self.coefficients[start : start + errors.shape[1]]
             )
         # Without one reading, the coefficients move by G⁻¹x e / (1 − xᵀG⁻¹x).
-        equations, active = self.equations, self.active
+        equations = self.equations
+        active = self.active
         design = np.stack([np.broadcast_to(column, values.shape) for column in columns], axis=-1)
         residual = values - design @ self.coefficients
-        centre, scale = equations.centre[:-1], equations.scale[:-1]
+        centre = equations.centre[:-1]
+        scale = equations.scale[:-1]
         design = ((design - centre) / scale)[..., active]
         pull = design @ np.linalg.inv(
             equations.total[np.ix_(active.nonzero()[0], active.nonzero()[0])]

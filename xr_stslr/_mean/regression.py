@@ -30,7 +30,8 @@ class Moments:
     @classmethod
     def of(cls, columns: Sequence[Array], values: Array) -> Moments:
         seen = ~np.isnan(values)
-        count, everything = seen.sum(axis=1), [*columns, values]
+        count = seen.sum(axis=1)
+        everything = [*columns, values]
         divisor = np.maximum(count, 1)[:, None]
         mean = np.zeros((len(values), len(everything)))
         scatter = np.zeros((*mean.shape, len(everything)))
@@ -46,7 +47,8 @@ class Moments:
                 mean[:, k] = np.where(count > 0, column[:, 0], 0)
         common = [k for k, c in enumerate(everything) if k not in centred and c.shape[1] > 1]
         if common:
-            used, mask = seen.any(axis=0), seen.astype(float)
+            used = seen.any(axis=0)
+            mask = seen.astype(float)
             block = np.stack([np.where(used, everything[k][0], 0) for k in common], axis=1)
             shift = block.sum(axis=0) / max(used.sum(), 1)
             block -= shift
@@ -61,7 +63,8 @@ class Moments:
 
     def __add__(self, other: Moments) -> Moments:
         """The moments of both sets of times (Chan, Golub and LeVeque's update)."""
-        count, gap = self.count + other.count, other.mean - self.mean
+        count = self.count + other.count
+        gap = other.mean - self.mean
         share = other.count / np.maximum(count, 1)
         between = (self.count * share)[:, None, None] * gap[:, :, None] * gap[:, None, :]
         mean = np.where(self.count[:, None] > 0, self.mean + share[:, None] * gap, other.mean)
@@ -121,7 +124,8 @@ def solve(gram: Array, active: Array) -> tuple[Array, Array]:
 
     Columns are taken in order, and one that repeats the earlier ones gets a zero.
     """
-    swept, size = gram.copy(), gram.shape[-1] - 1
+    swept = gram.copy()
+    size = gram.shape[-1] - 1
     used = np.zeros((*gram.shape[:-2], size), bool)
     for k in np.flatnonzero(active):  # Gauss-Jordan
         used[..., k] = swept[..., k, k] > _DEPENDENT * np.maximum(gram[..., 0, 0], 1)

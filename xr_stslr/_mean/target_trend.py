@@ -53,7 +53,9 @@ def trend_at(trend: FittedTrend | None, targets: Targets, clock: Clock, stamps: 
     """A function that adds the trend to values on (target, time), in their own chunks."""
     if trend is None or not trend.coefficients:
         return lambda values: values
-    basis, coefficients, days = trend._basis, coefficients_of(trend), clock.days_of(stamps)
+    basis = trend._basis
+    coefficients = coefficients_of(trend)
+    days = clock.days_of(stamps)
     covariates = [
         _covariate(basis, targets, name, clock, stamps) for name in basis.trend.covariates
     ]

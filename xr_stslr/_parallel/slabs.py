@@ -22,7 +22,9 @@ class Slabs:
         if edges is None:
             most = max(SLAB_VALUES // values.shape[0], _MIN_SLAB_TIMES)
             edges = graph.even_edges(values.shape[1], most)
-        self.edges, self.spans, self._values = edges, graph.spans(edges), values
+        self.edges = edges
+        self.spans = graph.spans(edges)
+        self._values = values
         if not isinstance(values, np.ndarray):
             tallest, longest = map(max, values.chunks[:2])
             if longest > np.diff(edges).max() and SLAB_VALUES // longest > 2 * tallest:

@@ -32,8 +32,10 @@ class _Keeper(threading.Thread):
 
     def __init__(self) -> None:
         super().__init__(daemon=True)
-        self.libraries, self.users = _libraries(), 0
-        self.holding, self.released = threading.Event(), threading.Event()
+        self.libraries = _libraries()
+        self.users = 0
+        self.holding = threading.Event()
+        self.released = threading.Event()
         self.start()
         self.holding.wait()
 

@@ -40,7 +40,8 @@ def transformed(record: Record, transform: Transform | None) -> Record:
     """The record with its values transformed; lazily, if they are lazy."""
     if transform is None:
         return record
-    name, stations = record.name, record.sites.names
+    name = record.name
+    stations = record.sites.names
 
     def forward(values: Array, block_info: Any = None) -> Array:
         if (outside := transform.outside(values)).any():

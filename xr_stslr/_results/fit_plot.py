@@ -67,7 +67,9 @@ def plot_fit(fit: Fit, *, surface: bool) -> Figure:
         _label("time lag", "hours" if hours else source.lag_unit),
         _label("semivariance", variance_unit(fit)),
     )
-    spatial, temporal, zero = fit.spatial_variogram, fit.temporal_variogram, np.zeros(())
+    spatial = fit.spatial_variogram
+    temporal = fit.temporal_variogram
+    zero = np.zeros(())
     distance = np.linspace(0, 1, 200) ** 2 * float(spatial.upper_edge[-1])
     lag = np.linspace(1e-6, 1, 200) ** 2 * float(temporal.lag[-1])
 
@@ -113,7 +115,8 @@ def _surfaces(
     figure: Any, panels: Any, fit: Fit, labels: tuple[str, str, str], per_lag: int
 ) -> None:
     """The joint variogram beside the model's, cell for cell and on one colour scale."""
-    joint, step = fit.variogram, float(fit.temporal_variogram.lag[0])
+    joint = fit.variogram
+    step = float(fit.temporal_variogram.lag[0])
     bins = fit.spatial_variogram
     lags = np.arange(8) * step if joint is None else joint.lag.values
     grids = [None, _expected(fit, bins.distance.values, lags[:, None], False)]
@@ -150,12 +153,14 @@ def plot_validation(data: xr.Dataset) -> Figure:
     if not isinstance(data, xr.Dataset) or not {"observed", "z_score", "rmse"} <= {*data.data_vars}:
         raise ValueError("plot_validation takes the result of ds.stslr.cross_validate(fit).")
     data, sites = data.compute(), read_stations(data)
-    unit, kept = data.error.attrs.get("units", "1"), data.z_score.notnull().values
+    unit = data.error.attrs.get("units", "1")
+    kept = data.z_score.notnull().values
     rmse = f"{float(data.rmse):.3g} {unit * (unit != '1')}".strip()
     heading = f"Left out by {data.attrs.get('by', 'fold')}: RMSE {rmse}"
     figure, (scatter, calibration, on_map) = _figure(1, 3, heading)
 
-    observed, predicted = data.observed.values[kept], data.prediction.values[kept]
+    observed = data.observed.values[kept]
+    predicted = data.prediction.values[kept]
     ends = [min(observed.min(), predicted.min()), max(observed.max(), predicted.max())]
     cells = scatter.hexbin(
         predicted, observed, gridsize=45, bins="log", mincnt=1, extent=ends * 2, linewidths=0.1
@@ -188,7 +193,8 @@ def plot_validation(data: xr.Dataset) -> Figure:
     errors = np.sqrt(
         (data.error**2).mean([dim for dim in data.error.dims if dim != station])
     ).values
-    order, scale = np.argsort(errors), sites.space.km or 1.0
+    order = np.argsort(errors)
+    scale = sites.space.km or 1.0
     x = unwrapped(sites.x) if sites.space.geographic else sites.x * scale
     dots = on_map.scatter(
         x[order],

@@ -23,7 +23,8 @@ from xr_stslr._mean.basis import Basis, Trend
 from xr_stslr._mean.fitted import FittedTrend
 from xr_stslr._results.fit import Fit, Source
 
-FORMAT, VERSION = "xr_stslr.fit", 1
+FORMAT = "xr_stslr.fit"
+VERSION = 1
 _VARIOGRAMS = ("spatial_variogram", "temporal_variogram", "variogram")
 
 
@@ -52,7 +53,8 @@ def _checksum(content: Any) -> str:
 
 
 def dumps(fit: Fit) -> str:
-    trend, basis = fit.trend, fit.trend._basis
+    trend = fit.trend
+    basis = fit.trend._basis
     terms = dataclasses.asdict(basis.trend) | {"harmonics": list(basis.trend.harmonics.items())}
     variograms = {name: getattr(fit, name) for name in _VARIOGRAMS}
     content = _plain(
@@ -142,7 +144,8 @@ def loads(text: str | bytes, origin: str) -> Fit:
 
 
 def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
-    target, text = Path(path).expanduser().resolve(), dumps(fit)
+    target = Path(path).expanduser().resolve()
+    text = dumps(fit)
     if not target.parent.is_dir():
         raise FileNotFoundError(
             f"Cannot save the fit: there is no folder {str(target.parent)!r}. Make it first."

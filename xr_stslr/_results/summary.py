@@ -21,7 +21,8 @@ def variance_unit(fit: Fit) -> str:
 
 
 def _facts(fit: Fit) -> list[tuple[str, str]]:
-    source, trend = fit._source, fit.trend
+    source = fit._source
+    trend = fit.trend
     sizes = f"{count(source.stations, 'station')} × {count(source.times, 'time')}"
     terms = ", ".join(trend.coefficients) or "none"
     if len(trend.coefficients) == 1:

@@ -16,7 +16,9 @@ from xr_stslr._simulation import fields
 from xr_stslr._types import Array
 
 _MOST_EXACT = 8000
-_PLACES_PER_TASK, _TIMES_PER_TASK, _VALUES_PER_TASK = 2048, 1024, 1_000_000
+_PLACES_PER_TASK = 2048
+_TIMES_PER_TASK = 1024
+_VALUES_PER_TASK = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,8 @@ class Draw:
 
     def block(self, cells: Cells, start: int, stop: int, exact: Array | None) -> Array:
         """Realisations `start` to `stop`, on (place, day, realisation)."""
-        kernel, layers = kernel_of(self.model), []
+        kernel = kernel_of(self.model)
+        layers = []
         for k in range(start, stop):
             if exact is None:
                 random = self._random(k, 0)
@@ -109,13 +112,13 @@ class Draw:
         ]
 
     def _by_waves(self, cells: Cells, lazy: bool) -> Any:
-        n, length = len(cells.places), len(cells.days)
-        runs, periods = (
-            graph.even_spans(n, _PLACES_PER_TASK, cells.row),
-            graph.even_spans(length, _TIMES_PER_TASK),
-        )
+        n = len(cells.places)
+        length = len(cells.days)
+        runs = graph.even_spans(n, _PLACES_PER_TASK, cells.row)
+        periods = graph.even_spans(length, _TIMES_PER_TASK)
         each = min(_VALUES_PER_TASK // (runs[0][1] * periods[0][1]), 32)
-        groups, this = graph.even_spans(self.n, each), graph.shared(self)
+        groups = graph.even_spans(self.n, each)
+        this = graph.shared(self)
         tiles = [
             [
                 graph.shared(Cells(cells.places[a:b], cells.sites[a:b], cells.days[c:d]))

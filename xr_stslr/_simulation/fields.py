@@ -18,14 +18,16 @@ _MOST_TURNS = np.pi * 1e9
 
 def _cos_and_sin(points: Array, rates: Array, phases: Array | float) -> Array:
     """On (point, 2 × wave): the cosines, then the sines, of points · rates + phases, in turns."""
-    result, batch = np.empty((len(points), 2, len(rates))), max(_PHASES_AT_ONCE // len(rates), 1)
+    result = np.empty((len(points), 2, len(rates)))
+    batch = max(_PHASES_AT_ONCE // len(rates), 1)
     for start in range(0, len(points), batch):
         some = slice(start, start + batch)
         turns = sum((points[some, [k]] * rates[:, k] for k in range(points.shape[1])), phases)
         # A Cauchy draw is huge now and then, so whole turns come off in float64. After that,
         # float32 is exact to 1e-7 and several times faster.
         angle = ((turns - np.rint(turns)) * (2 * np.pi)).astype(np.float32)
-        result[some, 0], result[some, 1] = np.cos(angle), np.sin(angle)
+        result[some, 0] = np.cos(angle)
+        result[some, 1] = np.sin(angle)
     return result.reshape(len(points), -1)
 
 

@@ -70,7 +70,8 @@ def simulate(
     """
     record, setting = read_with(data, model, var)
     targets = Targets.of_stations(record) if at is None else read_targets(at, record.sites.space)
-    draw, stamps = Draw.of(setting.model, n, seed, waves), target_times(record, time)
+    draw = Draw.of(setting.model, n, seed, waves)
+    stamps = target_times(record, time)
     check_output(targets, len(stamps), lazy=record.lazy, copies=draw.n)
     days = record.clock.days_of(stamps)
     if conditional and len(targets.sites) and len(days):
@@ -106,9 +107,11 @@ def simulate_field(
     model, n, seed, waves
         As in `simulate`.
     """
-    targets, clock = read_targets(at), Clock.around(time)
+    targets = read_targets(at)
+    clock = Clock.around(time)
     setting = Setting.of(model, targets.sites[targets.sites.placed], clock.unit)
-    draw, stamps = Draw.of(setting.model, n, seed, waves), clock.parse(time)
+    draw = Draw.of(setting.model, n, seed, waves)
+    stamps = clock.parse(time)
     check_output(targets, len(stamps), lazy=lazy, copies=draw.n)
     (values,) = draw.on([_cells(setting, targets, clock, clock.days_of(stamps))], lazy=lazy)
     name, units = (
@@ -137,10 +140,8 @@ def _conditional(
     """A free field, plus the kriged difference between the readings and that field."""
     own = Targets.of_stations(record)
     check_output(own, len(record.clock), lazy=record.lazy, copies=draw.n)
-    stations, cells = (
-        _cells(setting, own, record.clock, record.clock.days),
-        _cells(setting, targets, record.clock, days),
-    )
+    stations = _cells(setting, own, record.clock, record.clock.days)
+    cells = _cells(setting, targets, record.clock, days)
     station_of = match_stations(record.sites, targets.sites)
     places = np.where((station_of >= 0)[:, None], stations.places[station_of], cells.places)
     cells = dataclasses.replace(

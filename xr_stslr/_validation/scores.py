@@ -29,7 +29,8 @@ def judged(observed: Any, mean: Any, variance: Any, setting: Setting) -> dict[st
 
 
 def scored(record: Record, fields: dict[str, Any]) -> xr.Dataset:
-    name, units = record.name, record.units
+    name = record.name
+    units = record.units
     about = describe_fields(record) | {
         "observed": {"long_name": f"observed {name}", "units": units},
         "error": {"long_name": f"predicted less observed {name}", "units": units},
@@ -42,7 +43,8 @@ def scored(record: Record, fields: dict[str, Any]) -> xr.Dataset:
         "error": fields["prediction"] - record.values,
     }
     result = xr.Dataset({n: record.label(v, **about[n]) for n, v in fields.items()})
-    error, z_score = result["error"], result["z_score"]
+    error = result["error"]
+    z_score = result["z_score"]
     scores: dict[str, tuple[str, str, Any]] = {
         "rmse": ("root mean squared error", units, np.sqrt((error**2).mean())),
         "mae": ("mean absolute error", units, abs(error).mean()),

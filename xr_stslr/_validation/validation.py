@@ -109,24 +109,23 @@ def validate(
 
 def _one_by_one(record: Record, setting: Setting, by: str, neighbors: Neighbors) -> tuple[Any, Any]:
     """Means and variances in closed form, from one factorisation for each patch and block."""
-    kriger, length = KrigingPlan.of(record, setting, neighbors), len(record.clock)
+    kriger = KrigingPlan.of(record, setting, neighbors)
+    length = len(record.clock)
     neighbourhoods = (
         [] if kriger.neighbourhoods is None else [kriger.neighbourhoods[by != "station"]]
     )
-    trend, columns = None, []
+    trend = None
+    columns = []
     if setting.trend is not None and setting.trend.coefficients:
-        trend, columns = (
-            left_out_trend(record, setting.trend, by),
-            setting.trend._basis.columns(record),
-        )
+        trend = left_out_trend(record, setting.trend, by)
+        columns = setting.trend._basis.columns(record)
     most = min(kriger.times_per_task(neighbourhoods), -(-length // 4)) if neighbourhoods else length
     spans = graph.even_spans(length, most, neighbourhoods[0].block if neighbourhoods else 1)
-    slabs, this, neighbourhood = (
-        Slabs(record.values),
-        graph.shared(kriger),
-        graph.shared(neighbourhoods[0] if neighbourhoods else None),
-    )
-    windows, nodes = column_windows(columns, slabs.edges), []
+    slabs = Slabs(record.values)
+    this = graph.shared(kriger)
+    neighbourhood = graph.shared(neighbourhoods[0] if neighbourhoods else None)
+    windows = column_windows(columns, slabs.edges)
+    nodes = []
     for start, stop in spans:
         first, last = kriger.span(neighbourhoods, start, stop)
         arrays = slabs.window(first, last), *windows(first, last)
@@ -172,7 +171,8 @@ def _leave_out(
 
 def _fold_numbers(record: Record, by: str, folds: int) -> Any:
     """Each reading's fold, in a shape that broadcasts to the record's; −1 is never left out."""
-    positions, (n, length) = record.sites.positions, record.values.shape
+    positions = record.sites.positions
+    (n, length) = record.values.shape
     if by == "time":
         return (np.arange(length) * (folds + 1) // length - 1)[None, :]
     number = np.empty((n, 1), int)
@@ -193,7 +193,8 @@ def _fold_numbers(record: Record, by: str, folds: int) -> Any:
 def _by_folds(
     record: Record, fit: Fit | None, setting: Setting, by: str, folds: int, neighbors: Neighbors
 ) -> dict[str, Any]:
-    numbers, result = _fold_numbers(record, by, folds), dict[str, Any]()
+    numbers = _fold_numbers(record, by, folds)
+    result = dict[str, Any]()
     doubt = None
     with graph.progress_bar("cross-validation", "folds", folds) as bar:
         for fold in range(folds):

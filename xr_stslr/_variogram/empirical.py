@@ -73,7 +73,8 @@ def gather(
     record: Record, availability: Array, options: FitOptions, directional: bool
 ) -> EmpiricalVariograms:
     """`record` holds residuals with a mean near zero."""
-    estimator, weighting = options.estimator, options.weighting
+    estimator = options.estimator
+    weighting = options.weighting
     joint = options.method == "surface"
     n, length = record.values.shape
     # Each block is binned apart, which for many stations and few times outweighs the products.
@@ -95,7 +96,8 @@ def gather(
         few = pairing.lag_classes(record, None, min(pairing.SURFACE_STEPS, lags.last))
         plans.append(StationSums(tiles, few, estimator, weighting))
 
-    slabs, shared_tiles = Slabs(record.values), graph.shared(tiles)
+    slabs = Slabs(record.values)
+    shared_tiles = graph.shared(tiles)
     moments = [
         graph.task(_block_moments, slabs.window(a, b), lags.block_of[a:b], lags.blocks)
         for a, b in slabs.spans

@@ -19,7 +19,8 @@ from xr_stslr._variogram import pairs
 from xr_stslr._variogram.sums import LagClasses, StationSums, StationTiles, time_sums
 
 Azimuth = float | Sequence[float] | None
-MARGINAL_STEPS, SURFACE_STEPS = 120, 7
+MARGINAL_STEPS = 120
+SURFACE_STEPS = 7
 _DEFAULT_BINS = 15
 _MOST_CELLS = 1_000_000
 
@@ -58,7 +59,8 @@ def station_tiles(
     record: Record, bins: Bins, max_distance: float | None, azimuth: Azimuth, tolerance: float
 ) -> StationTiles:
     positions = record.sites.positions
-    edges, azimuths = bin_edges(positions, bins, max_distance), ()
+    edges = bin_edges(positions, bins, max_distance)
+    azimuths = ()
     if azimuth is not None:
         azimuths = tuple(np.ravel(azimuth).astype(float).tolist())
         if not (azimuths and np.isfinite(azimuths).all() and 0 < tolerance <= 90):
@@ -119,14 +121,17 @@ def station_sums(record: Record, slabs: Slabs, plan: StationSums) -> list[Any]:
     check_choice("estimator", plan.estimator, pairs.ESTIMATORS)
     check_choice("weighting", plan.weighting, pairs.WEIGHTINGS)
     _check_cells(int(np.prod(plan.stations.shape)), plan.lags.last + 1)
-    windows, tile_groups = _windows(record, slabs, plan.lags), plan.stations.in_range()
+    windows = _windows(record, slabs, plan.lags)
+    tile_groups = plan.stations.in_range()
     if len(windows) * len(tile_groups) < 8:  # too few tasks to keep the cores evenly busy
         tile_groups = [g[i::2] for g in tile_groups for i in range(min(2, len(g)))]
-    groups, this = [graph.shared(group) for group in tile_groups], graph.shared(plan)
+    groups = [graph.shared(group) for group in tile_groups]
+    this = graph.shared(plan)
     method: Callable[..., Any] = StationSums.binned
     if plan.weighting == "equal" and len(windows) > 1:
         # Equal weights divide each pair's sum by its count, so both are kept to the record's end.
-        method, tile = StationSums.unbinned, len(plan.stations.tiles[0])
+        method = StationSums.unbinned
+        tile = len(plan.stations.tiles[0])
         cells = sum(map(len, tile_groups)) * tile**2 * (2 * plan.lags.last + 1)
         check_memory(
             16 * 6 * cells,

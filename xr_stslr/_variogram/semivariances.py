@@ -48,8 +48,10 @@ class Semivariances:
         *nodes: Any,
     ) -> Semivariances:
         """From sums on (statistic, block, …). `cell` is None for a station with itself."""
-        total, blocks = sums.sum(axis=1), sums.shape[1]
-        gamma, left_out = estimate(total), {}
+        total = sums.sum(axis=1)
+        blocks = sums.shape[1]
+        gamma = estimate(total)
+        left_out = {}
         for groups in {g for g in (8, 12, blocks) if 8 <= g <= blocks}:
             parts = np.array_split(sums, groups, axis=1)
             left_out[groups] = np.stack([estimate(total - p.sum(axis=1)) for p in parts], axis=1)
@@ -107,10 +109,8 @@ def between_stations(sums: Array, plan: StationSums, availability: Array) -> Sem
     azimuth = np.zeros((1, 1))
     if plan.stations.azimuths:
         azimuth = np.array(plan.stations.azimuths)[direction, None] + np.array([-10, 0, 10])
-    cell, nodes = (
-        direction * gamma.shape[2] + column,
-        (distance[kept][:, None], lag[:, None] * plan.lags.step, azimuth),
-    )
+    cell = direction * gamma.shape[2] + column
+    nodes = (distance[kept][:, None], lag[:, None] * plan.lags.step, azimuth)
     return Semivariances.of(
         sums[:, :, lag, direction, column], _gamma(plan.estimator), weight, cell, *nodes
     )
@@ -141,7 +141,8 @@ def from_sample_variances(moments: Array, positions: Array, days: Array) -> Semi
         return squares(m)[0] / np.maximum(squares(m)[1] - m[0].sum(), 1)
 
     def between(m: Array) -> Array:
-        everything, own = squares(m.sum(axis=1)[:, None]), squares(m)
+        everything = squares(m.sum(axis=1)[:, None])
+        own = squares(m)
         return (everything[0] - own[0]) / np.maximum(everything[1] - own[1], 1)
 
     lags = _separations(days[:, None], 24)

@@ -111,8 +111,10 @@ class StationTiles:
 
     def bins(self, a: int, b: int) -> tuple[Array, list[Array]]:
         """The distances between two tiles and, for each direction, the bin of each pair."""
-        here, there = self.positions[self.tiles[a]], self.positions[self.tiles[b]]
-        distance, outside = geometry.distances(here, there), len(self.edges)
+        here = self.positions[self.tiles[a]]
+        there = self.positions[self.tiles[b]]
+        distance = geometry.distances(here, there)
+        outside = len(self.edges)
         # Only the few edges within the tiles' range of distances need comparing.
         first, last = np.searchsorted(self.edges, [distance.min(), distance.max()])
         if last - first > 32:
@@ -140,7 +142,8 @@ class StationTiles:
         for a, b in pairs:
             for direction, bins in enumerate(self.bins(a, b)[1]):
                 for here, there, index in [(a, b, bins), (b, a, bins.T)][: 1 + (a != b)]:
-                    rows, width = self.tiles[here], degrees.shape[2]
+                    rows = self.tiles[here]
+                    width = degrees.shape[2]
                     cells = index + width * np.arange(len(rows))[:, None]
                     spread = np.broadcast_to(weights[self.tiles[there]], cells.shape)
                     totals = np.bincount(cells.ravel(), spread.ravel(), len(rows) * width)
@@ -186,7 +189,8 @@ class StationSums:
                 right = left if a == b and lag == 0 else operands[b][:, late]
                 yield (a, b, block, lag, False), pair_sums(left, right, self.estimator)
                 if a != b and lag > 0:
-                    left, right = operands[a][:, late], operands[b][:, early]
+                    left = operands[a][:, late]
+                    right = operands[b][:, early]
                     yield (a, b, block, lag, True), pair_sums(left, right, self.estimator)
 
     def binned(self, slab: Array, start: int, stop: int, pairs: list[TilePair]) -> Array:
@@ -204,10 +208,13 @@ class StationSums:
         return self._bin(iter(total.sums.items())) if isinstance(total, Unbinned) else total
 
     def _bin(self, products: Iterator) -> Array:
-        binned, tiles, size = np.zeros(self.shape), None, len(self.stations.edges)
+        binned = np.zeros(self.shape)
+        tiles = None
+        size = len(self.stations.edges)
         for (a, b, block, lag, _), (sums, counts) in products:
             if tiles != (a, b):
-                tiles, (distance, directions) = (a, b), self.stations.bins(a, b)
+                tiles = (a, b)
+                (distance, directions) = self.stations.bins(a, b)
             for direction, bins in enumerate(directions):
                 totals = bin_sums(sums, counts, distance, bins, size, self.weighting)
                 if a == b and lag == 0:  # each pair is there twice, and each reading with itself
@@ -221,7 +228,8 @@ def time_sums(
     slab: Array, start: int, stop: int, lags: LagClasses, estimator: str, weighting: str
 ) -> Array:
     """Binned sums over pairs of times, of shape (4, block, lag class from 1)."""
-    size, centre = lags.blocks * lags.last, centre_of(slab, 1).T
+    size = lags.blocks * lags.last
+    centre = centre_of(slab, 1).T
     binned = np.zeros((4, size))
     for low in range(start, stop, _TIME_TILE):
         high = min(low + _TIME_TILE, stop)

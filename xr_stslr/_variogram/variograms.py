@@ -184,8 +184,10 @@ def label_temporal(
 
 
 def label_surface(record: Record, table: Any, plan: StationSums) -> xr.Dataset:
-    tiles, unit = plan.stations, record.sites.space.unit
-    lower, upper = np.r_[0, tiles.edges[:-1]], np.r_[0, tiles.edges[1:]]
+    tiles = plan.stations
+    unit = record.sites.space.unit
+    lower = np.r_[0, tiles.edges[:-1]]
+    upper = np.r_[0, tiles.edges[1:]]
     coords = {
         "lag": _lag_axis(record, plan.lags, 0),
         "distance": ("distance", (lower + upper) / 2, {"long_name": "distance", "units": unit}),
@@ -199,5 +201,6 @@ def label_surface(record: Record, table: Any, plan: StationSums) -> xr.Dataset:
         coords["azimuth"] = ("azimuth", np.array(tiles.azimuths), about)
         attrs["tolerance"] = tiles.tolerance
     else:
-        table, dims = table[:, :, 0], ("lag", "distance")
+        table = table[:, :, 0]
+        dims = ("lag", "distance")
     return xr.Dataset(_variables(record, table, dims, "distance"), coords, attrs)
