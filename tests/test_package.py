@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import xr_stslr
-from xr_stslr._mean.fitted import FittedTrend
+from xr_stslr._mean.trend import FittedTrend
 
 
 def signature(function):
@@ -62,7 +62,8 @@ def test_importing_loads_nothing_heavy():
 
 
 @pytest.mark.filterwarnings("ignore::xr_stslr.StslrWarning")
-def test_docstring_examples():
+def test_docstring_examples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     modules = [module for name, module in sys.modules.items() if name.startswith("xr_stslr.")]
     results = [doctest.testmod(module, extraglobs={"xr_stslr": xr_stslr}) for module in modules]
     assert sum(r.attempted for r in results) > 0 == sum(r.failed for r in results)

@@ -12,9 +12,9 @@ from xr_stslr import _io
 from xr_stslr._data import grids, inspection
 from xr_stslr._fit import comparison, fitting
 from xr_stslr._kriging import interpolation, prediction
-from xr_stslr._likelihood import likelihood as likelihood_fit
-from xr_stslr._mean import fitted as trend
-from xr_stslr._results import fit_plot as plots
+from xr_stslr._likelihood import likelihood
+from xr_stslr._mean import detrending
+from xr_stslr._results import covariance_grid, validation_plot
 from xr_stslr._simulation import simulation
 from xr_stslr._validation import validation
 from xr_stslr._variogram import variograms
@@ -45,19 +45,19 @@ class StslrAccessor:
     set_axes = _method(inspection.set_axes)
     stations = _method(inspection.stations)
     assign_stations = _method(_io.assign_stations)
-    detrend = _method(trend.detrend)
+    detrend = _method(detrending.detrend)
     spatial_variogram = _method(variograms.spatial_variogram)
     temporal_variogram = _method(variograms.temporal_variogram)
     variogram = _method(variograms.variogram)
     fit = _method(fitting.fit)
-    covariance = _method(inspection.covariance)
-    log_likelihood = _method(likelihood_fit.log_likelihood)
+    covariance = _method(covariance_grid.covariance)
+    log_likelihood = _method(likelihood.log_likelihood)
     compare = _method(comparison.compare)
     get_fit = _method(comparison.get_fit)
     grid = _method(grids.grid)
     predict = _method(prediction.predict)
     fill_gaps = _method(prediction.fill_gaps)
     cross_validate = _method(validation.cross_validate)
-    plot_validation = _method(plots.plot_validation)
+    plot_validation = _method(validation_plot.plot_validation)
     interpolate = _method(interpolation.interpolate)
     simulate = _method(simulation.simulate)

@@ -1,7 +1,11 @@
-"""Arrays in, arrays out. Nothing here knows a dimension name or a CRS."""
+"""The array types that every folder shares."""
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+# What may stand between an array's brackets.
+Index = int | slice | Array | tuple[int | slice | Array | None, ...]
+Number = float | np.number

@@ -11,15 +11,15 @@ import math
 import re
 from collections.abc import Callable
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xr_stslr._covariance.lags import axis, on_lags
-from xr_stslr._covariance.model import Model, kernel_of
+from xr_stslr._covariance.lags import Distances, Lags, axis, on_lags
+from xr_stslr._covariance.model import Model, covariance_of
+from xr_stslr._covariance.points import Pairs
 from xr_stslr._covariance.turning_bands import transform
-from xr_stslr._data.units import km_per, to_days
+from xr_stslr._data.units import Duration, km_per, to_days
 from xr_stslr._messages import check_count
 from xr_stslr._types import Array
 
@@ -28,12 +28,12 @@ __all__ = ["spectral_density", "turning_bands"]
 
 def spectral_density(
     *,
-    wavenumber: Any,
-    lag: Any = 0.0,
+    wavenumber: Distances,
+    lag: Lags = 0.0,
     eta0: float,
     eta1: float,
     xi: float,
-    tau_c: Any,
+    tau_c: Duration,
     mu: float = 1.0,
     dimension: int = 3,
 ) -> xr.DataArray:
@@ -91,8 +91,8 @@ def spectral_density(
 def turning_bands(
     covariance: Model | Callable[[Array, Array], Array],
     *,
-    distance: Any = 0.0,
-    lag: Any = 0.0,
+    distance: Distances = 0.0,
+    lag: Lags = 0.0,
     dimension: int = 3,
 ) -> xr.DataArray:
     """The isotropic covariance that a covariance on a line gives in more dimensions.
@@ -114,6 +114,11 @@ def turning_bands(
     xarray.DataArray
         On (``lag``, ``distance``), or broadcast by name. Lazy for dask input.
 
+    References
+    ----------
+    Matheron (1973), The intrinsic random functions and their applications, *Advances in Applied
+    Probability* 5.
+
     Examples
     --------
     >>> turning_bands(lambda r, t: np.exp(-r), distance=[0, 1]).values.round(3)
@@ -128,7 +133,7 @@ def turning_bands(
 
     def line(r: Array, t: Array) -> Array:
         if isinstance(covariance, Model):
-            return kernel_of(covariance)(r, t, r == 0)
+            return covariance_of(covariance).at(Pairs(r, r == 0), t)
         return covariance(r, t)
 
     def turned(r: Array, t: Array) -> Array:
@@ -137,7 +142,7 @@ def turning_bands(
     return on_lags(turned, distance, lag, "covariance", "covariance")
 
 
-def _above(name: str, value: Any, least: float, remark: str = "") -> float:
+def _above(name: str, value: object, least: float, remark: str = "") -> float:
     if not isinstance(value, Real):
         raise TypeError(f"{name} must be one number; got {value!r}.")
     if not least < float(value) < math.inf:
@@ -145,7 +150,7 @@ def _above(name: str, value: Any, least: float, remark: str = "") -> float:
     return float(value)
 
 
-def _per_km(wavenumber: Any) -> xr.DataArray:
+def _per_km(wavenumber: Distances) -> xr.DataArray:
     """The size of each wavenumber in radians per km."""
     k = axis(wavenumber, "wavenumber", "wavenumber", "rad/km")
     units = str(k.attrs.get("units", "rad/km"))

@@ -21,8 +21,9 @@ from xr_stslr import (
     SiteNugget,
     SumMetric,
 )
-from xr_stslr._covariance.model import kernel_of
+from xr_stslr._covariance.model import covariance_of
 from xr_stslr._covariance.names import named
+from xr_stslr._covariance.points import Pairs
 from xr_stslr._data.space import LONLAT
 
 UNIT = STSLR(1, 1, 1)
@@ -85,8 +86,8 @@ def test_positive_definite(name, globe):
         )
     places, times = np.repeat(places, 5, axis=0), np.tile(random.uniform(0, 1, 5), 25)
     for space, time in [(0.1, 0.1), (1, 1), (10, 0.3), (0.5, 10)]:
-        matrix = kernel_of(model).field(
-            space * cdist(places, places), time * np.abs(times[:, None] - times)
+        matrix = covariance_of(model).at(
+            Pairs.apart(space * cdist(places, places)), time * np.abs(times[:, None] - times)
         )
         # The smooth families are singular to rounding.
         assert np.linalg.eigvalsh(matrix)[0] > (0 if "stslr" in name else -1e-14 * np.trace(matrix))

@@ -9,7 +9,7 @@ from support import MODEL, gaussian, noise, record
 import xr_stslr
 from xr_stslr import STSLR, Family, Noise, SiteNugget, StslrWarning, Trend
 from xr_stslr._covariance.names import named
-from xr_stslr._fit.diagnostics import _skew_allowance
+from xr_stslr._fit.standard_errors import _skew_allowance
 
 METHODS = ["marginal", "sequential", "surface"]
 SHORT = STSLR(1.0, 60, 1.5) + SiteNugget(0.15) + Noise(0.2)

@@ -9,6 +9,7 @@ from support import MODEL, days_of, gaussian, krige, noise, positions_of, readin
 
 import xr_stslr
 from xr_stslr import STSLR, Metric, Noise, Separable, SiteNugget, StslrWarning, Trend
+from xr_stslr._marginal.marginal import Gaussian
 
 pytestmark = pytest.mark.filterwarnings("ignore:The variogram does not level off")
 
@@ -325,9 +326,9 @@ def test_transforms_come_back_unbiased(transform):
     assert fit.power == pytest.approx(0 if transform == "log" else 0.5, abs=0.15)
     at = points([250], [250])
     result = ds.stslr.predict(fit, at, time=after([5])).squeeze()
-    change = fit._transform
+    change = fit._marginal
     inner = ds.copy(data={"z": change.forward(ds.z.values)}).stslr.predict(
-        dataclasses.replace(fit, _transform=None), at, time=after([5])
+        dataclasses.replace(fit, _marginal=Gaussian()), at, time=after([5])
     )
     draws = change.back(
         np.random.default_rng(0).normal(

@@ -5,9 +5,11 @@ import xarray as xr
 from support import MODEL, covariance, gaussian, readings
 
 from xr_stslr import Gneiting, Noise, SiteNugget, StslrWarning, Trend, load_fit
+from xr_stslr._covariance.model import covariance_of
+from xr_stslr._covariance.points import Places
 from xr_stslr._data.record import read_record
 from xr_stslr._likelihood.evaluation import Likelihood
-from xr_stslr._mean.fitted import residuals
+from xr_stslr._likelihood.slopes import ModelSlopes
 
 pytestmark = pytest.mark.filterwarnings("ignore:The variogram does not level off")
 
@@ -67,18 +69,12 @@ def test_every_reading_counts_once(gaps):
 def test_the_gradient_equals_differences(neighbors, model):
     data = read_record(gaussian(n=30, times=12))
     columns = [np.ones((30, 1)), np.sin(data.clock.days)[None]]
-    likelihood = Likelihood(
-        data.values,
-        columns,
-        data.sites.positions,
-        data.clock.days,
-        int(np.isfinite(data.values).sum()),
-        neighbors,
-    )
+    stations = Places(data.sites.positions, np.arange(30))
+    likelihood = Likelihood(data, columns, stations, int(np.isfinite(data.values).sum()), neighbors)
     expected = [
         np.diff(
             [
-                likelihood.at(model.replace(**{name: value * f}), {}).value
+                likelihood.at(covariance_of(model.replace(**{name: value * f}))).value
                 for f in (1 - 1e-5, 1 + 1e-5)
             ]
         )[0]
@@ -86,7 +82,10 @@ def test_the_gradient_equals_differences(neighbors, model):
         for name, value in model.params.items()
     ]
     np.testing.assert_allclose(
-        likelihood.at(model, model.params).gradient(), expected, rtol=1e-5, atol=1e-5
+        likelihood.at(covariance_of(model)).gradient(ModelSlopes(model, model.params)),
+        expected,
+        rtol=1e-5,
+        atol=1e-5,
     )
 
 
@@ -189,7 +188,7 @@ def test_compare(tmp_path):
 def test_the_approximation_keeps_the_level_of_the_data(ozone, trend):
     ds = ozone.isel(station=slice(0, None, 4), time=slice(15)).dropna("station")
     fit = ds.stslr.fit(method="likelihood", trend=trend, neighbors=30)
-    residual = residuals(read_record(ds, None), fit.trend)
+    residual = fit._process.latent(read_record(ds)).values
     assert abs(float(residual.mean())) < 1e-6 * float(residual.std())
 
 

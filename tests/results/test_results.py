@@ -130,6 +130,7 @@ def test_an_interrupted_save_leaves_the_old_file(ozone_fit, tmp_path, monkeypatc
         (lambda text: b"[1]", "not a saved fit"),
         (lambda text: text.replace(b'"length": ', b'"length": 1', 1), "damaged"),
         (lambda text: text.replace(b'"version": 1', b'"version": 2'), "version 2.*Upgrade"),
+        (lambda text: text.replace(b'"version": 1', b'"version": 9'), "version 9.*Upgrade"),
     ],
 )
 def test_bad_files(change, message, tmp_path):

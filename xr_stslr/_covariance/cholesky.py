@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
+
 import numpy as np
 import scipy
 
+from xr_stslr._messages import some
 from xr_stslr._types import Array
 
 # A reading whose variance, given the others, is under this share of its own adds only rounding.
 _LEAST_PIVOT = 1e-12
+# Up to this size LAPACK inverts a factor so soon that it does not hold other threads up.
+_SMALL_FACTOR = 64
 
 
 class Singular(ValueError):
@@ -17,6 +23,20 @@ class Singular(ValueError):
     def __init__(self, stations: list[int]) -> None:
         super().__init__(stations)
         self.stations = stations
+
+
+@contextlib.contextmanager
+def naming_stations(names: Array) -> Iterator[None]:
+    """Turn a singular matrix into an error that a user can act on."""
+    try:
+        yield
+    except Singular as error:
+        raise ValueError(
+            "The covariance matrix is singular: under this model, readings at "
+            f"{some(names[error.stations])} determine each other. They share a position, or the "
+            "model is too smooth for their spacing. Add Noise(...) to the model, or merge the "
+            "stations."
+        ) from None
 
 
 def factorise(matrix: Array, stations: Array) -> Array:
@@ -43,7 +63,7 @@ def factorise(matrix: Array, stations: Array) -> Array:
 
 def invert(lower: Array) -> Array:
     """The inverse of a lower factor."""
-    if len(lower) <= 64:
+    if len(lower) <= _SMALL_FACTOR:
         return scipy.linalg.lapack.dtrtri(lower, lower=True)[0] if len(lower) else lower
     # By halves, so that nearly all the work is matrix products, which let other threads run.
     half = len(lower) // 2

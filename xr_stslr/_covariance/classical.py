@@ -4,20 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import scipy
 
 from xr_stslr._covariance import spectra
-from xr_stslr._covariance.correlations import SHAPES, classical
-from xr_stslr._covariance.model import Family
+from xr_stslr._covariance.correlations import SHAPES, ShapeName, classical
+from xr_stslr._covariance.family import Family
+from xr_stslr._covariance.parameters import Length, Range, Timescale, Variance
+from xr_stslr._covariance.points import Pairs
 from xr_stslr._messages import check_choice
 from xr_stslr._types import Array
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Shaped(Family):
-    shape: str = "exponential"
+class Shaped(Family):
+    """A family that is built from one of the classical correlations."""
+
+    shape: ShapeName = "exponential"
     smoothness: float = 1.5
 
     def __post_init__(self) -> None:
@@ -25,8 +30,12 @@ class _Shaped(Family):
         super().__post_init__()
 
     @property
-    def bounds(self) -> Mapping[str, tuple[float, float]]:  # type: ignore[override]
+    def bounds(self) -> Mapping[str, Range]:  # type: ignore[override]
         return {"smoothness": (0.1, 10.0)} if self.shape == "matern" else {}
+
+    def _title(self) -> str:
+        name = super()._title()
+        return name if self.shape == "exponential" else f"{name}({self.shape})"
 
     def _shaped(self, h: Array) -> Array:
         return classical(self.shape, h, self.smoothness)
@@ -46,7 +55,7 @@ class _Shaped(Family):
 
 
 @dataclass(frozen=True)
-class Separable(_Shaped):
+class Separable(Shaped):
     """The product f(a) f(u) of a correlation in space and one in time.
 
     Parameters
@@ -56,18 +65,27 @@ class Separable(_Shaped):
         ``Exp``, ``Mat``, ``Sph`` and ``Gau``.
     smoothness
         The ν of the Matérn shape, from 0.1 to 10. The other shapes ignore it.
+
+    References
+    ----------
+    Gräler, Pebesma and Heuvelink (2016), Spatio-temporal interpolation using gstat, *The R
+    Journal* 8, has this family, `Metric`, `ProductSum` and `SumMetric`.
     """
+
+    _keyword = "separable"
 
     def rho(self, a: Array, u: Array) -> Array:
         return self._shaped(a) * self._shaped(u)
 
 
 @dataclass(frozen=True)
-class Metric(_Shaped):
+class Metric(Shaped):
     """f(√(a² + u²)): time as one more direction. Options as in `Separable`.
 
     The spherical shape is valid for projected coordinates only.
     """
+
+    _keyword = "metric"
 
     def rho(self, a: Array, u: Array) -> Array:
         return self._shaped(np.hypot(a, u))
@@ -88,28 +106,34 @@ class Metric(_Shaped):
 class ProductSum(Separable):
     """gstat's product-sum model: a `Separable` term, plus one in space and one in time alone.
 
-    The covariance is variance f(a) f(u) + space_variance f(a) + time_variance f(u).
+    The covariance is variance f(a) f(u) + space_variance f(a) + time_variance f(u). A subclass's
+    own `rho` takes the place of f(a) f(u).
     """
 
     space_variance: float
     time_variance: float
+    _declared: ClassVar = {"space_variance": Variance(), "time_variance": Variance()}
+    _keyword = "product_sum"
 
-    def _covariance(self, r: Array, t: Array) -> Array:
-        space = self._shaped(r / self.length)
-        time = self._shaped(t / self.timescale)
-        return (self.variance * time + self.space_variance) * space + self.time_variance * time
+    def _covariance(self, pairs: Pairs, lag: Array) -> Array:
+        a, u = self._normalised(pairs, lag)
+        in_space = self._shaped(a)
+        in_time = self._shaped(u)
+        if type(self).rho is Separable.rho:  # which would evaluate both shapes again
+            with_space = (self.variance * in_time + self.space_variance) * in_space
+        else:
+            with_space = self.variance * self.rho(a, u) + self.space_variance * in_space
+        return with_space + self.time_variance * in_time
 
-    def _lasting(self, r: Array) -> Array:
-        return self.space_variance * self._shaped(r / self.length)
+    def _lasting(self, pairs: Pairs) -> Array:
+        return self.space_variance * self._shaped(pairs.distance / self.length)
 
     def _shaped_waves(self, draws: Array, in_space: Array, in_time: Array) -> list[spectra.Waves]:
-        apart = spectra.apart(
-            self.space_variance,
-            in_space / self.length,
-            self.time_variance,
-            in_time / self.timescale,
-        )
-        return super()._shaped_waves(draws, in_space, in_time) + apart
+        return [
+            *super()._shaped_waves(draws, in_space, in_time),
+            spectra.in_space_alone(self.space_variance, in_space / self.length),
+            spectra.in_time_alone(self.time_variance, in_time / self.timescale),
+        ]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,19 +148,24 @@ class SumMetric(Metric):
     space_length: float
     time_variance: float
     time_timescale: float
+    _declared: ClassVar = {
+        "space_variance": Variance(),
+        "space_length": Length(),
+        "time_variance": Variance(),
+        "time_timescale": Timescale(),
+    }
+    _keyword = "sum_metric"
 
-    def _covariance(self, r: Array, t: Array) -> Array:
-        in_time = self.time_variance * self._shaped(t / self.time_timescale)
-        return super()._covariance(r, t) + self._lasting(r) + in_time
+    def _covariance(self, pairs: Pairs, lag: Array) -> Array:
+        in_time = self.time_variance * self._shaped(lag / self.time_timescale)
+        return super()._covariance(pairs, lag) + self._lasting(pairs) + in_time
 
-    def _lasting(self, r: Array) -> Array:
-        return self.space_variance * self._shaped(r / self.space_length)
+    def _lasting(self, pairs: Pairs) -> Array:
+        return self.space_variance * self._shaped(pairs.distance / self.space_length)
 
     def _shaped_waves(self, draws: Array, in_space: Array, in_time: Array) -> list[spectra.Waves]:
-        in_space, own = (
-            in_space / self.space_length,
-            super()._shaped_waves(draws, in_space, in_time),
-        )
-        return own + spectra.apart(
-            self.space_variance, in_space, self.time_variance, in_time / self.time_timescale
-        )
+        return [
+            *super()._shaped_waves(draws, in_space, in_time),
+            spectra.in_space_alone(self.space_variance, in_space / self.space_length),
+            spectra.in_time_alone(self.time_variance, in_time / self.time_timescale),
+        ]

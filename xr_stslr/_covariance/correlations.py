@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Literal, get_args
 
 import numpy as np
 import scipy
@@ -88,11 +89,12 @@ def stslr_slopes(a: Array, u: Array, rho: Array) -> tuple[Array, Array]:
     return heine(a, u) - rho, -np.exp(-u) * u_erf_over_a
 
 
-SHAPES = ("exponential", "matern", "spherical", "gaussian")
+ShapeName = Literal["exponential", "matern", "spherical", "gaussian"]
+SHAPES = get_args(ShapeName)
 
 
 @np.errstate(under="ignore")
-def classical(shape: str, h: Array, smoothness: float) -> Array:
+def classical(shape: ShapeName, h: Array, smoothness: float) -> Array:
     """One of `SHAPES` at the normalised lag h, scaled as gstat scales it."""
     if shape == "exponential":
         return np.exp(-h)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from xr_stslr._covariance import correlations, spectra
-from xr_stslr._covariance.model import Family
+from xr_stslr._covariance.family import Family
+from xr_stslr._covariance.parameters import Shape, Timescale
+from xr_stslr._covariance.points import Pairs
+from xr_stslr._data.units import Duration
 from xr_stslr._types import Array
 
 
@@ -21,6 +23,11 @@ class STSLR(Family):
     [2 e^(−u) erf(z) + e^a erfc(s + z) − e^(−a) erfc(s − z)] / (2a).
     It is valid in the plane and, with chord distances, on the globe.
 
+    References
+    ----------
+    Hristopulos and Tsantili, *Space-Time Covariance Functions based on Linear Response Theory and
+    the Turning Bands Method*.
+
     Examples
     --------
     >>> model = STSLR(variance=0.42, length=425, timescale=4.7)
@@ -28,21 +35,22 @@ class STSLR(Family):
     array([1.   , 0.632])
     """
 
+    _keyword = "stslr"
     _in_paper_form = True
 
     @classmethod
-    def from_paper(cls, *, eta0: float, lam: float, xi: float, tau_c: Any) -> STSLR:
+    def from_paper(cls, *, eta0: float, lam: float, xi: float, tau_c: Duration) -> STSLR:
         """The model with variance η₀λ/2, length ξ/λ and timescale τ_c."""
         for name, value in {"eta0": eta0, "lam": lam, "xi": xi}.items():
             if not value > 0:
                 raise ValueError(f"{name} must be above zero; got {value!r}.")
-        return cls(eta0 * lam / 2, xi / lam, tau_c)
+        return cls(eta0 * lam / 2, xi / lam, Timescale().checked(tau_c, "timescale", cls.__name__))
 
     def rho(self, a: Array, u: Array) -> Array:
         return correlations.stslr(a, u)[0]
 
-    def _semivariance(self, r: Array, t: Array) -> Array:
-        return self.variance * correlations.stslr(r / self.length, t / self.timescale)[1]
+    def _semivariance(self, pairs: Pairs, lag: Array) -> Array:
+        return self.variance * correlations.stslr(*self._normalised(pairs, lag))[1]
 
     def _waves(self, draws: Array) -> list[spectra.Waves]:
         kappa = spectra.half_cauchy(draws[:, 0])
@@ -51,9 +59,8 @@ class STSLR(Family):
             (1 + kappa**2) * spectra.half_cauchy(draws[:, 1]),
         )
 
-    def _slopes(self, r: Array, t: Array) -> dict[str, Array]:
-        a = r / self.length
-        u = t / self.timescale
+    def _slopes(self, pairs: Pairs, lag: Array) -> dict[str, Array]:
+        a, u = self._normalised(pairs, lag)
         rho = self.rho(a, u)
         by_log_a, by_log_u = correlations.stslr_slopes(a, u, rho)
         return {
@@ -68,7 +75,13 @@ class Heine(Family):
     """Heine's diffusion model, ½ [e^(−a) erfc(s − z) + e^a erfc(s + z)]; see `STSLR`.
 
     It is exponential in space, and valid in up to three space dimensions.
+
+    References
+    ----------
+    Heine (1955), Models for two-dimensional stationary stochastic processes, *Biometrika* 42.
     """
+
+    _keyword = "heine"
 
     def rho(self, a: Array, u: Array) -> Array:
         return correlations.heine(a, u)
@@ -76,7 +89,15 @@ class Heine(Family):
 
 @dataclass(frozen=True)
 class Ma(Family):
-    """Ma's extension of `Heine`, with space and time exchanged. Valid in any dimension."""
+    """Ma's extension of `Heine`, with space and time exchanged. Valid in any dimension.
+
+    References
+    ----------
+    Ma (2003), Families of spatio-temporal stationary covariance models, *Journal of Statistical
+    Planning and Inference* 116.
+    """
+
+    _keyword = "ma"
 
     def rho(self, a: Array, u: Array) -> Array:
         return correlations.heine(u, a)
@@ -98,18 +119,26 @@ class Gneiting(Family):
         Smoothness in time, up to 1.
     beta
         Space-time interaction, from 0 (separable) to 1 in the plane, or to 2/3 on the globe.
+
+    References
+    ----------
+    Gneiting (2002), Nonseparable, stationary covariance functions for space-time data, *Journal
+    of the American Statistical Association* 97.
     """
 
     alpha: float = 0.5
     beta: float = 0.5
     bounds: ClassVar = {"alpha": (1e-3, 1.0), "beta": (0.0, 1.0)}
+    _declared: ClassVar = {
+        # Below this the decay in time is a step at lag zero, which cannot be told from noise.
+        "alpha": Shape(search=(0.05, 1.0)),
+        "beta": Shape(search_on_globe=(0.0, 2 / 3)),
+    }
+    _keyword = "gneiting"
 
     def rho(self, a: Array, u: Array) -> Array:
         psi = 1 + u ** (2 * self.alpha)
         return np.exp(-a / psi ** (self.beta / 2)) / psi
-
-    def _search_bounds(self, dimension: int) -> Mapping[str, tuple[float, float]]:
-        return {"alpha": (0.05, 1.0), "beta": (0.0, min(1.0, 2 / dimension))}
 
     def _invalid_in(self, dimension: int) -> str | None:
         return "beta is above 2/3" if self.beta > 2 / dimension else None

@@ -1,28 +1,57 @@
-"""A covariance model as the solvers see it."""
+"""What the solvers ask of one term of a covariance."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
+from xr_stslr._covariance.points import NO_LAG, ONE_STATION, Pairs
+from xr_stslr._covariance.spectra import Waves
 from xr_stslr._types import Array
 
 
-@dataclass(frozen=True)
 class Kernel:
-    """A continuous covariance `field(distance, lag)` and the two nuggets."""
+    """A covariance of pairs of places and of the lag. Only `_covariance` must be defined.
 
-    field: Callable[[Array, Array], Array]
-    site_nugget: float
-    noise: float
+    The names start with an underscore because the terms are public classes.
+    """
 
-    @property
-    def sill(self) -> float:
-        """The variance of one reading."""
-        return float(self(np.zeros(()), np.zeros(()), np.ones((), bool)))
+    # Whether the term is an error of measurement, which filter_noise= leaves out.
+    _is_error: ClassVar[bool] = False
+    # Whether it is a constant of each station, which tells nothing about other places.
+    _is_offset: ClassVar[bool] = False
 
-    def __call__(self, distance: Array, lag: Array, same: Array) -> Array:
-        """The covariance of two readings; `same` tells where they are of one station."""
-        return self.field(distance, lag) + same * (self.site_nugget + self.noise * (lag == 0))
+    def _covariance(self, pairs: Pairs, lag: Array) -> Array:
+        """The covariance at lags of zero or more days. The arguments broadcast."""
+        raise NotImplementedError
+
+    def _semivariance(self, pairs: Pairs, lag: Array) -> Array:
+        return self._covariance(ONE_STATION, NO_LAG) - self._covariance(pairs, lag)
+
+    def _lasting(self, pairs: Pairs) -> Array:
+        """The part of the covariance that is the same at every lag."""
+        return np.zeros_like(pairs.distance)
+
+    def _slopes(self, pairs: Pairs, lag: Array) -> dict[str, Array]:
+        """The covariance's derivatives by the fields for which they have a closed form."""
+        return {}
+
+    def _correlation_length(self) -> float:
+        """About how far, in km, the term ties one place to another."""
+        return 0.0
+
+    def _waves(self, draws: Array) -> list[Waves] | None:
+        """A wave for each row of `spectra.even_draws`; None if the spectrum is unknown."""
+        return None
+
+
+class StationKernel(Kernel):
+    """A kernel whose stations are independent of each other, so that each is simulated alone."""
+
+    def _draw(self, random: np.random.Generator, stations: Array, days: Array) -> Array:
+        """A realisation that broadcasts to (station, day).
+
+        A reading must get the same value in whichever block it is asked for.
+        """
+        raise NotImplementedError

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from xr_stslr._data.units import days_per, km_per, to_days
+from xr_stslr._data.units import Duration, days_per, km_per, to_days
 from xr_stslr._types import Array
 
+Distances = ArrayLike | xr.DataArray
+Lags = Duration | Sequence[Duration] | Array | xr.DataArray
 
-def axis(values: Any, name: str, long_name: str, units: str) -> xr.DataArray:
+
+def axis(values: Distances, name: str, long_name: str, units: str) -> xr.DataArray:
     """A number or a list as a coordinate of its own; a DataArray as it is."""
     if isinstance(values, xr.DataArray):
         return values
@@ -27,13 +30,17 @@ def axis(values: Any, name: str, long_name: str, units: str) -> xr.DataArray:
     return xr.DataArray(values, dims=dims, coords={name: coordinate})
 
 
-def _scaled(values: xr.DataArray, per: Callable[[Any], float | None]) -> xr.DataArray:
+def _scaled(values: xr.DataArray, per: Callable[[object], float | None]) -> xr.DataArray:
     factor = per(values.attrs.get("units"))
     return values if factor in (None, 1.0) else values * factor
 
 
 def on_lags(
-    function: Callable[[Array, Array], Array], distance: Any, lag: Any, name: str, long_name: str
+    function: Callable[[Array, Array], Array],
+    distance: Distances,
+    lag: Lags,
+    name: str,
+    long_name: str,
 ) -> xr.DataArray:
     """`function(km, days)` on (lag, distance), or broadcast by name; lazy for dask input."""
     distance = _scaled(axis(distance, "distance", "distance", "km"), km_per)

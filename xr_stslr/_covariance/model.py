@@ -1,50 +1,38 @@
-"""What all covariance models share: parameters, sums, nuggets and anisotropy."""
+"""Covariance models: sums of terms, whose parameters have names."""
 
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, Self
 
-import numpy as np
 import xarray as xr
 
+from xr_stslr._covariance.covariance import Covariance
+from xr_stslr._covariance.declarations import parameters_of, scale_by_name
 from xr_stslr._covariance.kernel import Kernel
-from xr_stslr._covariance.lags import on_lags
-from xr_stslr._covariance.spectra import Waves
-from xr_stslr._data.units import to_days
-from xr_stslr._messages import some
+from xr_stslr._covariance.lags import Distances, Lags, on_lags
+from xr_stslr._covariance.parameters import Parameter, Range, Shape
+from xr_stslr._covariance.points import Pairs
+from xr_stslr._data.units import Duration
+from xr_stslr._messages import every, some, warn
+from xr_stslr._storable import Storable
 from xr_stslr._types import Array
-
-_SCALES = ("variance", "length", "timescale")
-TERMS: dict[str, type[Term]] = {}
-
-
-def kind_of(field: str) -> str:
-    """A parameter's name tells what it scales with: one of `_SCALES`, or else "shape"."""
-    return next((scale for scale in _SCALES if field.endswith(scale)), "shape")
-
-
-def parameter_slots(model: Model) -> dict[str, tuple[int, str]]:
-    """Each parameter's public name, with its term's position and its field there."""
-    slots = {}
-    families = 0
-    for position, term in enumerate(model.terms):
-        families += isinstance(term, Family)
-        suffix = f"_{families}" if isinstance(term, Family) and families > 1 else ""
-        for field in term._fields():
-            slots[(term._label or field) + suffix] = (position, field)
-    return slots
 
 
 class Model:
     """A space-time covariance model. Models are frozen values that add with ``+``.
 
     Distances are km and lags are days. Distance zero stands for one and the same station.
+
+    Examples
+    --------
+    >>> model = xr_stslr.STSLR(300, 400, "4D") + xr_stslr.Noise(10)
+    >>> model.replace(length=250).params
+    {'variance': 300.0, 'length': 250.0, 'timescale': 4.0, 'noise': 10.0}
     """
 
     @property
@@ -56,20 +44,21 @@ class Model:
     def params(self) -> dict[str, float]:
         """The parameters by name. Those of a second family end in ``_2``, and so on."""
         terms = self.terms
-        return {name: getattr(terms[i], f) for name, (i, f) in parameter_slots(self).items()}
+        slots = parameter_slots(self)
+        return {name: getattr(terms[slot.term], slot.field) for name, slot in slots.items()}
 
-    def replace(self, **params: Any) -> Model:
+    def replace(self, **params: Duration) -> Model:
         """A copy with the named parameters changed."""
         slots = parameter_slots(self)
         if unknown := [name for name in params if name not in slots]:
-            raise ValueError(
-                f"The model has no parameter {some(unknown)}. It has {some(slots, 99)}."
-            )
+            raise ValueError(f"The model has no parameter {some(unknown)}. It has {every(slots)}.")
         changes: list[dict[str, Any]] = [{} for _ in self.terms]
         for name, value in params.items():
-            changes[slots[name][0]][slots[name][1]] = value
-        pairs = zip(self.terms, changes, strict=True)
-        return combine([dataclasses.replace(t, **c) if c else t for t, c in pairs])
+            changes[slots[name].term][slots[name].field] = value
+        return combine(
+            dataclasses.replace(term, **change) if change else term
+            for term, change in zip(self.terms, changes, strict=True)
+        )
 
     def anisotropic(self, *, angle: float, ratio: float) -> Model:
         """The model with a geometric anisotropy.
@@ -88,8 +77,8 @@ class Model:
     def __add__(self, other: Model) -> Model:
         if not isinstance(other, Model):
             return NotImplemented
-        fields = [m for m in (self, other) if any(isinstance(t, Family) for t in m.terms)]
-        if len({anisotropy_of(model) for model in fields}) > 1:
+        spatial = [m for m in (self, other) if any(not term._rank for term in m.terms)]
+        if len({anisotropy_of(model) for model in spatial}) > 1:
             raise ValueError(
                 "The terms of a sum share one anisotropy. Add them first, then call "
                 ".anisotropic(angle=..., ratio=...) on the sum."
@@ -100,7 +89,7 @@ class Model:
         return self if other == 0 else NotImplemented  # for sum()
 
     def covariance(
-        self, *, distance: Any = 0.0, lag: Any = 0.0, azimuth: float | None = None
+        self, *, distance: Distances = 0.0, lag: Lags = 0.0, azimuth: float | None = None
     ) -> xr.DataArray:
         """The covariance of two readings.
 
@@ -113,178 +102,116 @@ class Model:
             For an anisotropic model, the direction in degrees clockwise from north. By default
             its long axis.
         """
-        kernel = kernel_of(self)
-        scale = distance_scale(self, azimuth)
-        return on_lags(
-            lambda r, t: kernel(r * scale, t, r == 0), distance, lag, "covariance", "covariance"
-        )
+        covariance = covariance_of(self)
+
+        def values(r: Array, t: Array) -> Array:
+            return covariance.at(_pairs(covariance, r, azimuth), t)
+
+        return on_lags(values, distance, lag, "covariance", "covariance")
 
     def correlation(
-        self, *, distance: Any = 0.0, lag: Any = 0.0, azimuth: float | None = None
+        self, *, distance: Distances = 0.0, lag: Lags = 0.0, azimuth: float | None = None
     ) -> xr.DataArray:
         """The covariance over the variance of one reading. Arguments as in `covariance`."""
-        kernel = kernel_of(self)
-        scale = distance_scale(self, azimuth)
-        if (sill := kernel.sill) == 0:
+        covariance = covariance_of(self)
+        if covariance.sill == 0:
             raise ValueError("A model with no variance has no correlation. Give it a variance.")
 
-        def correlation(r: Array, t: Array) -> Array:
-            return kernel(r * scale, t, r == 0) / sill
+        def values(r: Array, t: Array) -> Array:
+            return covariance.at(_pairs(covariance, r, azimuth), t) / covariance.sill
 
-        return on_lags(correlation, distance, lag, "correlation", "correlation")
+        return on_lags(values, distance, lag, "correlation", "correlation")
 
     def variogram(
-        self, *, distance: Any = 0.0, lag: Any = 0.0, azimuth: float | None = None
+        self, *, distance: Distances = 0.0, lag: Lags = 0.0, azimuth: float | None = None
     ) -> xr.DataArray:
         """Half the mean squared difference of two readings. Arguments as in `covariance`."""
-        scale = distance_scale(self, azimuth)
+        covariance = covariance_of(self)
 
-        def gamma(r: Array, t: Array) -> Array:
-            return semivariance(self, r * scale, t, r == 0)
+        def values(r: Array, t: Array) -> Array:
+            return covariance.semivariance(_pairs(covariance, r, azimuth), t)
 
-        return on_lags(gamma, distance, lag, "gamma", "semivariance")
+        return on_lags(values, distance, lag, "gamma", "semivariance")
 
     def to_paper(self, *, lam: float = 1.0) -> dict[str, float]:
         """The paper's ``eta0``, ``lam``, ``xi`` and ``tau_c`` of the model's STSLR term.
 
         No data can separate λ from ξ, so `lam` is yours to name.
         """
-        families = [term for term in self.terms if isinstance(term, Family)]
+        families = [term for term in self.terms if not term._rank]
         if len(families) != 1 or not families[0]._in_paper_form:
             raise TypeError(f"to_paper needs a model with one STSLR term; this is {self!r}.")
         if not lam > 0:
             raise ValueError(f"lam must be above zero; got {lam!r}.")
-        (term,) = families
-        eta0 = 2 * term.variance / lam
-        xi = term.length * lam
-        return {"eta0": eta0, "lam": lam, "xi": xi, "tau_c": term.timescale}
+        params = families[0].params
+        return {
+            "eta0": 2 * params["variance"] / lam,
+            "lam": lam,
+            "xi": params["length"] * lam,
+            "tau_c": params["timescale"],
+        }
+
+
+def _pairs(covariance: Covariance, distance: Array, azimuth: float | None) -> Pairs:
+    return Pairs(distance * covariance.lengthening(azimuth), distance == 0)
 
 
 @dataclass(frozen=True)
-class Term(Model):
-    """One part of a sum."""
+class Term(Model, Kernel, Storable):
+    """One part of a sum: a kernel whose fields are parameters."""
 
-    bounds: ClassVar[Mapping[str, tuple[float, float]]] = {}
-    _label: ClassVar[str] = ""
-
-    def __init_subclass__(cls) -> None:
-        known = TERMS.get(cls.__name__)
-        if known is None or not known.__module__.startswith("xr_stslr."):
-            TERMS[cls.__name__] = cls
+    # The range of each shape parameter.
+    bounds: ClassVar[Mapping[str, Range]] = {}
+    # The parameters that this class adds to those of its bases.
+    _declared: ClassVar[Mapping[str, Parameter]] = {}
+    # A sum has any number of terms of rank 0, and then at most one of each higher rank.
+    _rank: ClassVar[int] = 0
+    _in_paper_form: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        for field in self._fields():
-            value = getattr(self, field)
-            kind = kind_of(field)
-            if kind == "timescale" and not isinstance(value, Real):
-                value = to_days(value, field)
-            try:
-                value = float(value)
-            except (TypeError, ValueError):
-                raise TypeError(f"{field} must be a number; got {value!r}.") from None
-            if kind == "shape":
-                low, high = self.bounds[field]
-                valid = low <= value <= high
-                rule = f"between {low:g} and {high:g}"
-            elif kind == "variance":
-                valid = value >= 0
-                rule = "zero or more"
-            else:
-                valid = value > 0
-                rule = "above zero"
-            if not (valid and math.isfinite(value)):
-                raise ValueError(
-                    f"{type(self).__name__} got {field}={value:g}. It must be finite and {rule}."
-                )
+        for field, parameter in self._parameters().items():
+            value = parameter.checked(getattr(self, field), field, type(self).__name__)
             object.__setattr__(self, field, value)
 
     @property
     def terms(self) -> tuple[Term, ...]:
         return (self,)
 
-    def _fields(self) -> list[str]:
-        names = [field.name for field in dataclasses.fields(self)]
-        return [name for name in names if kind_of(name) != "shape" or name in self.bounds]
+    def _parameters(self) -> dict[str, Parameter]:
+        bounds = tuple((field, tuple(ends)) for field, ends in self.bounds.items())
+        cls: type = type(self)
+        return parameters_of(cls, bounds)
 
-    def _search_bounds(self, dimension: int) -> Mapping[str, tuple[float, float]]:
-        """Where a fit may look for the shape parameters, in `dimension` space dimensions."""
-        return self.bounds
+    def _title(self) -> str:
+        """The term's structure in a word, without its parameters."""
+        return type(self).__name__
+
+    def _merged(self, later: Self) -> Term:
+        """The one term that stands for two of the same rank."""
+        return self
 
     def _invalid_in(self, dimension: int) -> str | None:
         """Why the term is not positive definite in `dimension` space dimensions, if it is not."""
         return None
 
-
-@dataclass(frozen=True)
-class Family(Term):
-    """Base class of the covariance families: ``variance * rho(distance/length, lag/timescale)``.
-
-    A subclass is a frozen dataclass that defines `rho`. Each further parameter is a field with
-    a default, and has its range in the class attribute ``bounds``.
-
-    Parameters
-    ----------
-    variance
-        In the data's units, squared.
-    length
-        In km.
-    timescale
-        In days, or a timedelta or a string such as ``"6h"``.
-    """
-
-    variance: float
-    length: float
-    timescale: float
-    _in_paper_form: ClassVar[bool] = False
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        # A built-in family's shortcuts do not hold for a user's subclass with another rho.
-        if "rho" in vars(cls) and not cls.__module__.startswith("xr_stslr."):
-            for name in ("_semivariance", "_slopes", "_waves", "_in_paper_form"):
-                setattr(cls, name, getattr(Family, name))
-
-    def rho(self, a: Array, u: Array) -> Array:
-        """The correlation at normalised distance `a` and lag `u`, arrays that broadcast."""
-        raise NotImplementedError(f"{type(self).__name__} must define rho(self, a, u).")
-
-    def _covariance(self, r: Array, t: Array) -> Array:
-        return self.variance * self.rho(r / self.length, t / self.timescale)
-
-    def _semivariance(self, r: Array, t: Array) -> Array:
-        return self._covariance(np.zeros(()), np.zeros(())) - self._covariance(r, t)
-
-    def _lasting(self, r: Array) -> Array:
-        """The part of the covariance that is the same at every lag."""
-        return np.zeros_like(r)
-
-    def _waves(self, draws: Array) -> list[Waves] | None:
-        """A wave for each row of `spectra.even_draws`; None if the spectrum is unknown."""
-        return None
-
-    def _wave_set(self, wavevectors: Array, frequencies: Array) -> list[Waves]:
-        """The family's waves, from those of its normalised correlation."""
-        return [Waves(self.variance, wavevectors / self.length, frequencies / self.timescale)]
-
-    def _slopes(self, r: Array, t: Array) -> dict[str, Array]:
-        """The covariance's derivatives by the fields for which they have a closed form."""
-        return {}
-
-
-@dataclass(frozen=True)
-class SiteNugget(Term):
-    """An offset that each station keeps at all times, with the given variance."""
-
-    variance: float
-    _label = "site_nugget"
-
-
-@dataclass(frozen=True)
-class Noise(Term):
-    """An error that is new in every reading, with the given variance."""
-
-    variance: float
-    _label = "noise"
+    @classmethod
+    def _restore(cls, fields: dict[str, Any]) -> Self:
+        """Fits of format 1 ignored the bounds of a field named like a scale. They still open."""
+        bounds = cls.bounds if isinstance(cls.bounds, Mapping) else {}
+        inside = {
+            field: min(max(fields[field], low), high)
+            for field, (low, high) in bounds.items()
+            if field in fields and scale_by_name(field)
+        }
+        term = cls(**fields | inside)
+        for field, value in inside.items():
+            if value != fields[field]:
+                object.__setattr__(term, field, fields[field])
+                warn(
+                    f"The saved {cls.__name__} has {field}={fields[field]:g}, outside its bounds "
+                    f"{tuple(bounds[field])}. It is loaded as it is. Fit again to keep to them."
+                )
+        return term
 
 
 @dataclass(frozen=True)
@@ -294,13 +221,17 @@ class Anisotropy(Term):
     angle: float
     ratio: float
     bounds: ClassVar = {"angle": (-math.inf, math.inf), "ratio": (1e-6, 1.0)}
+    _declared: ClassVar = {
+        "angle": Shape(unit="degrees", starts=(0, 45, 90, 135), size=math.degrees(1)),
+        # Six sectors of 30° cannot resolve a narrower ellipse. At a ratio of 1 the angle would
+        # have no effect, so the search starts well away from that.
+        "ratio": Shape(search=(0.05, 1.0), starts=(0.6,)),
+    }
+    _rank = 99  # last
 
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "angle", self.angle % 180)
-
-    def _search_bounds(self, dimension: int) -> Mapping[str, tuple[float, float]]:
-        return {**self.bounds, "ratio": (0.05, 1.0)}
 
 
 @dataclass(frozen=True, repr=False)
@@ -320,51 +251,70 @@ class Sum(Model):
         return text
 
 
-def combine(terms: list[Term]) -> Model:
-    """The sum of the terms, with nuggets of one kind merged."""
-    merged: list[Term] = [term for term in terms if isinstance(term, Family)]
-    for nugget in (SiteNugget, Noise):
-        if alike := [term.params[nugget._label] for term in terms if isinstance(term, nugget)]:
-            merged.append(nugget(sum(alike)))
-    merged += [term for term in terms if isinstance(term, Anisotropy)][:1]
+def combine(terms: Iterable[Term]) -> Model:
+    """The sum of the terms, in order of rank, with nuggets of one kind merged."""
+    merged: list[Term] = []
+    for term in sorted(terms, key=lambda term: term._rank):
+        if term._rank and merged and merged[-1]._rank == term._rank:
+            merged[-1] = merged[-1]._merged(term)
+        else:
+            merged.append(term)
     return merged[0] if len(merged) == 1 else Sum(tuple(merged))
 
 
-def families_of(model: Model) -> list[Family]:
-    return [term for term in model.terms if isinstance(term, Family)]
+class Slot(NamedTuple):
+    """Where a model keeps a parameter: the term's position in the sum, and its field there."""
+
+    term: int
+    field: str
+    parameter: Parameter
+
+
+def parameter_slots(model: Model) -> dict[str, Slot]:
+    """Each parameter by its public name.
+
+    If a user's field has taken that name, the class's is put in front: ``anisotropy_ratio``.
+    """
+    slots: dict[str, Slot] = {}
+    for position, term in enumerate(model.terms):
+        suffix = f"_{position + 1}" if position and not term._rank else ""
+        for field, parameter in term._parameters().items():
+            name = (parameter.label or field) + suffix
+            if name in slots:
+                words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(term).__name__).lower()
+                name = f"{words}_{field}{suffix}"
+            while name in slots:
+                name += "_"
+            slots[name] = Slot(position, field, parameter)
+    return slots
 
 
 def anisotropy_of(model: Model) -> Anisotropy | None:
     return next((term for term in model.terms if isinstance(term, Anisotropy)), None)
 
 
-def nuggets_of(model: Model) -> tuple[float, float]:
-    """The variances of the site nugget and of the noise."""
-    site = sum(term.variance for term in model.terms if isinstance(term, SiteNugget))
-    return site, sum(term.variance for term in model.terms if isinstance(term, Noise))
+def title(model: Model) -> str:
+    """The model's structure in a few words, without its parameters."""
+    return " + ".join(term._title() for term in model.terms)
 
 
-def kernel_of(model: Model) -> Kernel:
-    """The model for the solvers. Its distances are those between stretched positions."""
-    return Kernel(functools.partial(_field, families_of(model)), *nuggets_of(model))
-
-
-def _field(families: list[Family], r: Array, t: Array) -> Array:
-    zero = np.zeros(np.broadcast_shapes(r.shape, t.shape))
-    return sum((family._covariance(r, t) for family in families), zero)
-
-
-def semivariance(model: Model, r: Array, t: Array, same: Array) -> Array:
-    """The variogram, without the cancellation of sill minus covariance."""
-    site, noise = nuggets_of(model)
-    nuggets = site * ~same + noise * (~same | (t != 0)) + np.zeros_like(r)
-    return sum((family._semivariance(r, t) for family in families_of(model)), nuggets)
-
-
-def distance_scale(model: Model, azimuth: Any) -> Any:
-    """The factor by which the anisotropy lengthens a distance in that direction."""
+def covariance_of(model: Model) -> Covariance:
+    """The model as the covariance of a process."""
+    kernels = tuple(term for term in model.terms if not isinstance(term, Anisotropy))
     stretch = anisotropy_of(model)
-    if stretch is None or azimuth is None:
-        return 1.0
-    turn = np.radians(azimuth - stretch.angle)
-    return np.hypot(np.cos(turn), np.sin(turn) / stretch.ratio)
+    anisotropy = None if stretch is None else (stretch.angle, stretch.ratio)
+    return Covariance(kernels, anisotropy, title(model))
+
+
+def check_dimension(model: Model, dimension: int) -> None:
+    """Refuse a model that need not be positive definite in that many space dimensions."""
+    for term in model.terms:
+        if reason := term._invalid_in(dimension):
+            where = "in the plane"
+            remedy = "Change the model"
+            if dimension == 3:
+                where = "for longitude and latitude"
+                remedy += ", or use projected coordinates"
+            raise ValueError(
+                f"{type(term).__name__} is not a valid covariance {where} here: {reason}. {remedy}."
+            )

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import ClassVar
 
 import numpy as np
 
-from xr_stslr._covariance import spartan_tables as spartan
-from xr_stslr._covariance import spectra
-from xr_stslr._covariance.model import Family
+from xr_stslr._covariance import spartan_tables, spectra
+from xr_stslr._covariance.family import Family
+from xr_stslr._covariance.parameters import Shape
+from xr_stslr._covariance.points import Pairs
 from xr_stslr._types import Array
 
 
@@ -33,6 +33,10 @@ class Spartan(Family):
         Of the space in which the field relaxes: 1, 2 or 3. It is not fitted. Projected
         coordinates need 2 or 3, and longitude and latitude need 3.
 
+    References
+    ----------
+    The spectrum is from the paper of `STSLR`, which leaves this case without a solution.
+
     Examples
     --------
     >>> model = Spartan(variance=1, length=100, timescale=2, rigidity=2)
@@ -42,7 +46,10 @@ class Spartan(Family):
 
     rigidity: float
     dimension: int = 3
-    bounds: ClassVar = {"rigidity": spartan.RIGIDITIES}
+    bounds: ClassVar = {"rigidity": spartan_tables.RIGIDITIES}
+    # Nearer −2 the correlation rings over many lengths. Past 100 the curvature has no effect left.
+    _declared: ClassVar = {"rigidity": Shape(search=(-1.9, 100.0))}
+    _keyword = "spartan"
 
     def __post_init__(self) -> None:
         if isinstance(self.dimension, bool) or self.dimension not in (1, 2, 3):
@@ -59,13 +66,13 @@ class Spartan(Family):
         super().__post_init__()
 
     def rho(self, a: Array, u: Array) -> Array:
-        return spartan.correlation(a, u, self.rigidity, self.dimension)
+        return spartan_tables.correlation(a, u, self.rigidity, self.dimension)
 
-    def _semivariance(self, r: Array, t: Array) -> Array:
-        return self.variance - self._covariance(r, t)
+    def _semivariance(self, pairs: Pairs, lag: Array) -> Array:
+        return self.variance - self._covariance(pairs, lag)
 
-    def _slopes(self, r: Array, t: Array) -> dict[str, Array]:
-        return {"variance": self.rho(r / self.length, t / self.timescale)}
+    def _slopes(self, pairs: Pairs, lag: Array) -> dict[str, Array]:
+        return {"variance": self.rho(*self._normalised(pairs, lag))}
 
     def _waves(self, draws: Array) -> list[spectra.Waves] | None:
         if self.dimension == 1:
@@ -74,11 +81,12 @@ class Spartan(Family):
         if self.dimension == 2:
             directions[:, 2] = 0
             directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        k, rates = spartan.modes(draws[:, 0], self.rigidity, self.dimension)
+        k, rates = spartan_tables.modes(draws[:, 0], self.rigidity, self.dimension)
         return self._wave_set(k[:, None] * directions, rates * spectra.half_cauchy(draws[:, 1]))
 
-    def _search_bounds(self, dimension: int) -> Mapping[str, tuple[float, float]]:
-        return {"rigidity": (-1.9, 100.0)}
+    def _title(self) -> str:
+        name = super()._title()
+        return name if self.dimension == 3 else f"{name}({self.dimension}-D)"
 
     def _invalid_in(self, dimension: int) -> str | None:
         if self.dimension >= dimension:

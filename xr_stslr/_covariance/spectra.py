@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from xr_stslr._covariance.correlations import ShapeName
 from xr_stslr._types import Array
 
 
@@ -44,7 +45,7 @@ def directions(draws: Array) -> Array:
     return np.c_[ring * np.cos(angle), ring * np.sin(angle), height]
 
 
-def radii(shape: str, smoothness: float, dimension: int, draws: Array) -> Array:
+def radii(shape: ShapeName, smoothness: float, dimension: int, draws: Array) -> Array:
     """Quantiles of |k| for an exponential, Matérn or Gaussian correlation."""
     if shape == "gaussian":
         return 2 * np.sqrt(scipy.special.gammaincinv(dimension / 2, draws))
@@ -54,11 +55,9 @@ def radii(shape: str, smoothness: float, dimension: int, draws: Array) -> Array:
     return np.sqrt(1 / share - 1)
 
 
-def apart(
-    space_variance: float, wavevectors: Array, time_variance: float, frequencies: Array
-) -> list[Waves]:
-    """A field that varies in space alone, and one that varies in time alone."""
-    return [
-        Waves(space_variance, wavevectors, 0 * frequencies),
-        Waves(time_variance, 0 * wavevectors, frequencies),
-    ]
+def in_space_alone(variance: float, wavevectors: Array) -> Waves:
+    return Waves(variance, wavevectors, np.zeros(len(wavevectors)))
+
+
+def in_time_alone(variance: float, frequencies: Array) -> Waves:
+    return Waves(variance, np.zeros((len(frequencies), 3)), frequencies)

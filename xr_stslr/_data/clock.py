@@ -4,21 +4,25 @@ from __future__ import annotations
 
 import datetime
 import functools
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xr_stslr._data.units import days_per, to_days
-from xr_stslr._messages import check_memory
-from xr_stslr._types import Array
+from xr_stslr._parallel.memory import check_memory
+from xr_stslr._types import Array, Index
 
+# One time or several: dates, ISO 8601 text or plain numbers, to suit the record.
+Times = ArrayLike | datetime.date | Sequence[datetime.date]
 _DAY = np.timedelta64(1, "D")
 
 
-def as_stamps(values: Any) -> Array:
+def as_stamps(values: Times | xr.Variable) -> Array:
     """Times as datetime64 in UTC, cftime objects, timedelta64 or numbers."""
     if isinstance(getattr(values, "dtype", None), pd.DatetimeTZDtype):
         index = values.to_index() if isinstance(values, xr.DataArray | xr.Variable) else values
@@ -56,13 +60,13 @@ class Clock:
     cf_calendar: str = ""
 
     @classmethod
-    def of(cls, stamps: Array, attrs: dict[Any, Any]) -> Clock:
+    def of(cls, stamps: Array, attrs: Mapping[Hashable, object]) -> Clock:
         if stamps.dtype.kind not in "fiu":
             return cls(stamps)
         return cls(stamps, str(attrs.get("units", "")), str(attrs.get("calendar", "")))
 
     @classmethod
-    def around(cls, time: Any) -> Clock:
+    def around(cls, time: Times) -> Clock:
         """A clock for a user's times, when there is no record to take one from."""
         stamps = as_stamps(time)
         like = (
@@ -83,7 +87,7 @@ class Clock:
     def __len__(self) -> int:
         return len(self.stamps)
 
-    def __getitem__(self, columns: Any) -> Clock:
+    def __getitem__(self, columns: Index) -> Clock:
         return self.on(self.stamps[columns])
 
     def on(self, stamps: Array) -> Clock:
@@ -151,7 +155,7 @@ class Clock:
             return (stamps.astype(float) - float(self.stamps[0])) * (self.scale or 1.0)
         return _days_between(stamps, self.stamps[0])
 
-    def lag(self, value: Any, option: str) -> Array:
+    def lag(self, value: object, option: str) -> Array:
         """A user's lag in this clock's unit."""
         if self.unit != "days" and np.asarray(value).dtype.kind not in "fiu":
             raise ValueError(
@@ -160,7 +164,7 @@ class Clock:
             )
         return to_days(value, option)
 
-    def parse(self, time: Any) -> Array:
+    def parse(self, time: Times) -> Array:
         """A user's times, as stamps of this clock's kind."""
         stamps = as_stamps(time)
         kind = self.stamps.dtype.kind

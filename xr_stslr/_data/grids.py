@@ -10,7 +10,8 @@ import xarray as xr
 from xr_stslr._data.axes import Data, as_dataset
 from xr_stslr._data.record import read_stations
 from xr_stslr._data.space import Plane, Sites, Space, parse_crs, unwrapped
-from xr_stslr._messages import check_memory, count
+from xr_stslr._messages import count
+from xr_stslr._parallel.memory import check_memory
 from xr_stslr._types import Array
 
 _KM_PER_DEGREE = 111.195
@@ -96,7 +97,7 @@ def grid(
 
 
 def _grid_space(sites: Sites, crs: Any) -> Space:
-    if crs is None and sites.space.geographic and (plane := Plane.around(sites)).serves:
+    if crs is None and sites.space.geographic and (plane := Plane.around(sites)).flat:
         crs = f"+proj=aeqd +lon_0={plane.x:.1f} +lat_0={plane.y:.1f} +datum=WGS84 +units=m"
     return sites.space if crs is None else Space.of_crs(parse_crs(crs).to_wkt())
 

@@ -9,14 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_stslr._covariance.model import Model
 from xr_stslr._data import axes, geometry
-from xr_stslr._data.record import read_clock, read_stations, squared
+from xr_stslr._data.record import read_clock, read_stations
 from xr_stslr._data.space import Space, grid_mapping, parse_crs
 from xr_stslr._messages import count, some
-from xr_stslr._results.applying import Setting
-from xr_stslr._results.fit import Fit
-from xr_stslr._results.summary import variance_unit
 
 if TYPE_CHECKING:
     import geopandas
@@ -173,54 +169,3 @@ def stations(data: axes.Data) -> geopandas.GeoDataFrame:
         )
     points[~sites.placed] = None
     return geopandas.GeoDataFrame(columns, geometry=points, index=pd.Index(index, name=ids or dim))
-
-
-def covariance(
-    data: axes.Data,
-    model: Model | Fit,
-    *,
-    distance: Any = None,
-    lag: Any = None,
-    azimuth: float | None = None,
-) -> xr.DataArray:
-    """A model's covariance on (``lag``, ``distance``).
-
-    Parameters
-    ----------
-    model
-        A `Fit` or a bare model.
-    distance, lag, azimuth
-        As in `Model.covariance`. By default the grid spans the network and the record.
-    """
-    ds = axes.as_dataset(data)
-    sites = read_stations(ds)
-    (clock, _) = read_clock(ds[axes.find_layout(ds)[1]])
-    sites = sites[sites.placed]
-    setting = Setting.of(model, sites, clock.unit)
-    if distance is None:
-        distance = np.linspace(0, geometry.diameter(sites.positions), 101)
-    if lag is None:
-        steps = round(clock.days[-1] / clock.step)
-        lag = (
-            np.unique(
-                np.rint(np.linspace(0, steps**0.5, 101) ** 2)
-                if steps > 400
-                else np.arange(steps + 1)
-            )
-            * clock.step
-        )
-    elif not isinstance(lag, xr.DataArray):
-        lag = clock.lag(lag, "lag")
-    result = setting.model.covariance(distance=distance, lag=lag, azimuth=azimuth)
-    for name, given, unit in (("distance", distance, sites.space.unit), ("lag", lag, clock.unit)):
-        if not isinstance(given, xr.DataArray):
-            result[name].attrs["units"] = unit
-    units = {str(v.attrs.get("units", "1")) for v in ds.data_vars.values() if v.ndim > 1}
-    unit = (
-        variance_unit(model)
-        if isinstance(model, Fit)
-        else squared(*units)
-        if len(units) == 1
-        else ""
-    )
-    return result.assign_attrs(units=unit or "1")

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from xr_stslr._data import axes
 from xr_stslr._data.clock import Clock, as_stamps
 from xr_stslr._data.space import Sites, read_sites
 from xr_stslr._messages import count, some, warn
+from xr_stslr._parallel.graph import Values, as_leaf
 from xr_stslr._types import Array
 
 
@@ -32,7 +32,7 @@ class Record:
     columns: Array
     sites: Sites
     clock: Clock
-    values: Any
+    values: Values
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
@@ -72,7 +72,7 @@ class Record:
         """Another variable of the dataset, at this record's stations and times."""
         return _take(array, dict(zip(self.dims, (self.rows, self.columns), strict=True)))
 
-    def label(self, values: Any, **attrs: str) -> xr.DataArray:
+    def label(self, values: Values, **attrs: str) -> xr.DataArray:
         """Values shaped like this record's, back in the user's order with the user's coordinates.
 
         Stations and times that the record leaves out get NaN.
@@ -87,11 +87,19 @@ class Record:
 
     def as_given(self, result: xr.Dataset) -> xr.Dataset:
         """A result with station and time in the order that the user's variable has them."""
-        return result.transpose(*self.dataset[self.variable.name].dims, ..., missing_dims="ignore")
+        dims = self.dataset[self.variable.name].dims
+        return with_leaves(result.transpose(*dims, ..., missing_dims="ignore"))
+
+
+def with_leaves(result: xr.Dataset) -> xr.Dataset:
+    """A result whose lazy variables dask can compute in any combination."""
+    return result.copy(data={name: as_leaf(array.data) for name, array in result.items()})
 
 
 def squared(units: str) -> str:
-    return units if units == "1" else f"{units}^2" if units.isalpha() else f"({units})^2"
+    if units == "1":
+        return units
+    return f"{units}^2" if units.isalpha() else f"({units})^2"
 
 
 def result_coordinates(ds: xr.Dataset, dims: tuple[Hashable, ...]) -> xr.Coordinates:

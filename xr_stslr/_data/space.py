@@ -13,6 +13,7 @@ import xarray as xr
 from xr_stslr._data import axes
 from xr_stslr._data.units import km_per
 from xr_stslr._messages import count, some, warn
+from xr_stslr._storable import Storable
 from xr_stslr._types import Array
 
 _RADIUS = 6378.137  # WGS 84
@@ -35,7 +36,7 @@ def parse_crs(crs: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Space:
+class Space(Storable):
     """What a pair of coordinates means. `km` is the length of their unit, if that is known."""
 
     crs: str | None
@@ -152,13 +153,16 @@ class Sites:
 
 
 @dataclass(frozen=True)
-class Plane:
-    """East and north (and up, on the globe) in km from the centre of a network."""
+class Plane(Storable):
+    """East and north (and up, on the globe) in km from the centre of a network.
+
+    A network is `flat` unless it is too large to treat as that.
+    """
 
     space: Space
     x: float
     y: float
-    serves: bool
+    flat: bool
 
     @classmethod
     def around(cls, sites: Sites) -> Plane:
@@ -172,7 +176,7 @@ class Plane:
         return cls(sites.space, float(lon), float(lat), bool(near.all()))
 
     def require(self, purpose: str) -> Plane:
-        if not self.serves:
+        if not self.flat:
             raise ValueError(
                 f"{purpose} needs a plane, but some stations lie over {_PLANE_DEGREES:g}° of arc "
                 "from the centre of the network. Select a region, or give projected coordinates."

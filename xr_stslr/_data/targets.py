@@ -4,18 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xr_stslr._data import axes
-from xr_stslr._data.clock import Clock
+from xr_stslr._data.clock import Clock, Times
 from xr_stslr._data.record import Record, result_coordinates
 from xr_stslr._data.space import Sites, Space, read_sites
 from xr_stslr._messages import count, some
+from xr_stslr._parallel.graph import Values
+from xr_stslr._parallel.memory import check_memory
 from xr_stslr._types import Array
+
+if TYPE_CHECKING:
+    import geopandas
+
+At: TypeAlias = "geopandas.GeoDataFrame | geopandas.GeoSeries | xr.Dataset | xr.DataArray"
+# A prediction, its variance, and the blocks and copies that they are made from.
+_BYTES_PER_RESULT = 48
+# The graph of a larger result would itself take too long to build.
+_MOST_LAZY_VALUES = 1e11
 
 
 @dataclass(frozen=True)
@@ -43,7 +54,7 @@ class Targets:
         return tuple(self.dataset.sizes[dim] for dim in self.dims)
 
     def label(
-        self, values: Any, stamps: Array, clock: Clock, leading: tuple[str, ...] = ()
+        self, values: Values, stamps: Array, clock: Clock, leading: tuple[str, ...] = ()
     ) -> xr.DataArray:
         """Values on (…leading, place, time) as (…, station, time) or (…, time, y, x)."""
         shape = (*values.shape[:-2], *self.shape, len(stamps))
@@ -58,7 +69,7 @@ class Targets:
         return array.transpose(*leading, "time", *self.dims)
 
 
-def _from_geometries(at: Any) -> xr.Dataset:
+def _from_geometries(at: geopandas.GeoDataFrame | geopandas.GeoSeries) -> xr.Dataset:
     """A GeoDataFrame or GeoSeries as a station Dataset, its numeric columns as variables."""
     ids = at.index.to_numpy()
     shapes = xr.Dataset({"geometry": ("station", np.array(at.geometry.to_numpy(), dtype=object))})
@@ -82,7 +93,7 @@ def _from_geometries(at: Any) -> xr.Dataset:
     return xr.Dataset(columns, coords=coords)
 
 
-def read_targets(at: Any, space: Space | None = None) -> Targets:
+def read_targets(at: At, space: Space | None = None) -> Targets:
     """Recognise `at`, and bring its places into `space` if one is given."""
     if isinstance(at, pd.DataFrame | pd.Series) and hasattr(at, "geometry") and hasattr(at, "crs"):
         ds = _from_geometries(at)
@@ -112,3 +123,30 @@ def read_targets(at: Any, space: Space | None = None) -> Targets:
         )
     x, y = (np.where(wanted, v, np.nan) for v in (sites.x, sites.y))
     return Targets(ds, dims, Sites(x, y, sites.space, sites.ids))
+
+
+def target_times(record: Record, time: Times | None) -> Array:
+    """The stamps asked for, or the data's in the user's order."""
+    if time is None:
+        return record.clock.stamps[np.argsort(record.columns)]
+    return record.clock.parse(time)
+
+
+def check_output(targets: Targets, times: int, *, lazy: bool, copies: int = 1) -> None:
+    """Refuse a result that is too large, before it is made."""
+    size = len(targets.sites) * times * copies
+    what = f"A result for {count(len(targets.sites), 'place')} × {count(times, 'time')}"
+    if copies > 1:
+        what += f" × {copies:,}"
+    if not lazy:
+        check_memory(
+            _BYTES_PER_RESULT * size,
+            what,
+            "Use a coarser grid or fewer times, or call .chunk() first and write the lazy result "
+            "to disk.",
+        )
+    elif size > _MOST_LAZY_VALUES:
+        raise ValueError(
+            f"{what} has {size:.1e} values, and the limit is {_MOST_LAZY_VALUES:.0e}. Use a "
+            "coarser grid or fewer times."
+        )

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import datetime
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from xr_stslr._types import Array
+
+# Days as a number, a timedelta, or a string such as "6h".
+Duration = float | str | datetime.timedelta | np.timedelta64
 
 _KM = {
     **dict.fromkeys(["km", "kilometer", "kilometre"], 1.0),
@@ -24,22 +28,22 @@ _DAYS = {
 }
 
 
-def _factor(table: dict[str, float], units: Any) -> float | None:
+def _factor(table: dict[str, float], units: object) -> float | None:
     word = str(units).strip().lower()
     return None if word == "ms" else table.get(word, table.get(word.removesuffix("s")))
 
 
-def km_per(units: Any) -> float | None:
+def km_per(units: object) -> float | None:
     """Kilometres in one of `units`, or None if that is no known length."""
     return _factor(_KM, units)
 
 
-def days_per(units: Any) -> float | None:
+def days_per(units: object) -> float | None:
     """Days in one of `units`, or None if that is no known duration."""
     return _factor(_DAYS, units)
 
 
-def same_units(first: Any, second: Any) -> bool:
+def same_units(first: object, second: object) -> bool:
     """False only if both are stated, and are not spellings of one unit."""
     if not first or not second or "1" in (first, second):
         return True

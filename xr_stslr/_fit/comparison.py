@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 import xarray as xr
 
-from xr_stslr._covariance.model import Model
-from xr_stslr._covariance.names import title
+from xr_stslr._covariance.model import Model, title
 from xr_stslr._data.axes import Data
 from xr_stslr._data.record import Record, read_record
-from xr_stslr._fit.fitting import fit_record
-from xr_stslr._fit.options import FitOptions, Neighbors
+from xr_stslr._fit.estimators import Method
+from xr_stslr._fit.pipeline import FitOptions, fit_record
 from xr_stslr._kriging.interpolation import left_out_idw
-from xr_stslr._mean.basis import Trend, as_trend
-from xr_stslr._messages import check_choice, some, warn
+from xr_stslr._marginal.power import TransformName
+from xr_stslr._mean.trend import Trend, TrendName, as_terms
+from xr_stslr._messages import Neighbors, check_choice, some, warn
 from xr_stslr._parallel import graph
 from xr_stslr._results import storage
-from xr_stslr._results.applying import Setting
 from xr_stslr._results.fit import Fit
+from xr_stslr._validation.splits import SPLITS, Split
 from xr_stslr._validation.validation import validate
 
 _MODELS = ("stslr", "separable", "gneiting", "product_sum", "sum_metric", "stslr+stslr")
@@ -28,16 +29,27 @@ _SCORES = ("rmse", "mae", "bias", "crps", "coverage")
 _BASELINE = "idw"
 
 
+@dataclass(frozen=True)
+class _Entry:
+    """A model's row of the table. `fit` is the saved fit."""
+
+    status: str
+    numbers: dict[str, float | None] = field(default_factory=dict)
+    params: dict[str, float] = field(default_factory=dict)
+    stderr: dict[str, float] = field(default_factory=dict)
+    fit: str = ""
+
+
 def compare(
     data: Data,
     var: Hashable | None = None,
     *,
     models: Sequence[str | Model] | Mapping[str, str | Model] = _MODELS,
-    method: str = "likelihood",
-    trend: Trend | str = "auto",
-    transform: str | None = None,
+    method: Method = "likelihood",
+    trend: Trend | TrendName = "auto",
+    transform: TransformName | None = None,
     anisotropy: bool = False,
-    by: str = "station",
+    by: Literal["station", "observation"] = "station",
     neighbors: Neighbors = None,
 ) -> xr.Dataset:
     """Fit each model, cross-validate it, and rank them by RMSE beside inverse distance squared.
@@ -60,42 +72,45 @@ def compare(
         ``crps``, ``coverage``, ``log_likelihood``, ``aic``, ``status``, and ``params`` and
         ``stderr`` on ``parameter``. `get_fit` takes a `Fit` out of it. Computed, also for dask
         input.
+
+    Examples
+    --------
+    >>> ds = xr_stslr.datasets.ozone_midwest().isel(station=slice(0, None, 4), time=slice(30))
+    >>> table = ds.stslr.compare(models=["stslr", "separable"], method="surface")
+    >>> sorted(table.model.values.tolist())
+    ['idw', 'separable', 'stslr']
+    >>> table.stslr.get_fit("separable").method
+    'surface'
     """
     check_choice("by", by, ("station", "observation"))
     record = read_record(data, var)
     labelled = _labelled(models)
     options = FitOptions(
-        method=method, fixed={}, transform=transform, anisotropy=anisotropy, neighbors=neighbors
+        mean=as_terms(trend),
+        method=method,
+        transform=transform,
+        anisotropy=anisotropy,
+        neighbors=neighbors,
     )
-    terms = as_trend(trend)
-    rows = {}
+    entries = {}
     errors = {}
     with graph.progress_bar("compare", "models", len(labelled)) as bar:
         for label, model in labelled.items():
             try:
-                rows[label] = _row(record, fit_record(record, model, terms, options), by)
+                entries[label] = _entry(record, fit_record(record, model, options), SPLITS[by])
             except Exception as error:  # a user's own family can fail in any way
-                rows[label] = {"status": f"failed: {error}"}
+                entries[label] = _Entry(f"failed: {error}")
                 errors[label] = error
             bar.update()
-    if len(errors) == len(rows) and len({str(error) for error in errors.values()}) == 1:
+    if len(errors) == len(entries) and len({str(error) for error in errors.values()}) == 1:
         raise next(iter(errors.values()))  # the cause is then the data or an option
     for label, failure in errors.items():
         warn(f"The model {label!r} failed and is ranked last: {failure}")
-    miss = left_out_idw(record) - record.values
-    scores = xr.Dataset(
-        {
-            "rmse": ((), np.nanmean(miss**2) ** 0.5),
-            "mae": ((), np.nanmean(abs(miss))),
-            "bias": ((), np.nanmean(miss)),
-        }
-    )
-    rows[_BASELINE] = {str(name): float(value) for name, value in scores.compute().items()} | {
-        "status": "baseline"
-    }
-    return _table(
-        record, dict(sorted(rows.items(), key=lambda row: row[1].get("rmse", np.inf)))
-    ).assign_attrs(by=by, method=method)
+    entries[_BASELINE] = _baseline(record)
+    rmse = np.array([entry.numbers.get("rmse", np.nan) for entry in entries.values()])
+    ranked = np.array(list(entries), object)[np.argsort(rmse, kind="stable")]
+    table = _table(record, {label: entries[label] for label in ranked})
+    return table.assign_attrs(by=by, method=method)
 
 
 def _labelled(models: Sequence[str | Model] | Mapping[str, str | Model]) -> dict[str, str | Model]:
@@ -110,29 +125,34 @@ def _labelled(models: Sequence[str | Model] | Mapping[str, str | Model]) -> dict
     return labelled
 
 
-def _label(model: Any) -> str:
+def _label(model: object) -> str:
     if isinstance(model, Model):
         return title(model)
     return model if isinstance(model, str) else type(model).__name__
 
 
-def _row(record: Record, fit: Fit, by: str) -> dict[str, Any]:
-    setting = Setting.of(fit, record.sites, record.clock.unit)
-    scores = validate(record, fit, setting, by, None, False, None)[list(_SCORES)].compute()
-    return {name: float(scores[name]) for name in _SCORES} | {
-        "log_likelihood": fit.log_likelihood,
-        "aic": fit.aic,
-        "status": " ".join(fit.warnings) or "ok",
-        "params": fit.params,
-        "stderr": fit.stderr,
-        "fit": storage.dumps(fit),
+def _entry(record: Record, fit: Fit, split: Split) -> _Entry:
+    scores = validate(record, fit._process, split)[list(_SCORES)].compute()
+    numbers: dict[str, float | None] = {name: float(scores[name]) for name in _SCORES}
+    numbers |= {"log_likelihood": fit.log_likelihood, "aic": fit.aic}
+    status = " ".join(fit.warnings) or "ok"
+    return _Entry(status, numbers, fit.params, fit.stderr, storage.dumps(fit))
+
+
+def _baseline(record: Record) -> _Entry:
+    error = left_out_idw(record) - record.values
+    scores = {
+        "rmse": np.nanmean(error**2) ** 0.5,
+        "mae": np.nanmean(abs(error)),
+        "bias": np.nanmean(error),
     }
+    computed = xr.Dataset({name: ((), score) for name, score in scores.items()}).compute()
+    return _Entry("baseline", {name: float(computed[name]) for name in scores})
 
 
-def _table(record: Record, rows: dict[str, dict[str, Any]]) -> xr.Dataset:
-    parameters = list(
-        dict.fromkeys(name for row in rows.values() for name in row.get("params", ()))
-    )
+def _table(record: Record, entries: dict[str, _Entry]) -> xr.Dataset:
+    rows = entries.values()
+    parameters = list(dict.fromkeys(name for row in rows for name in row.params))
     numbers = {
         "rmse": ("cross-validated root mean squared error", record.units),
         "mae": ("cross-validated mean absolute error", record.units),
@@ -142,14 +162,12 @@ def _table(record: Record, rows: dict[str, dict[str, Any]]) -> xr.Dataset:
         "log_likelihood": ("log-likelihood", "1"),
         "aic": ("Akaike's information criterion", "1"),
     }
-    table = xr.Dataset(coords={"model": list(rows), "parameter": np.array(parameters, str)})
+    table = xr.Dataset(coords={"model": list(entries), "parameter": np.array(parameters, str)})
     for name, (text, units) in numbers.items():
-        values = np.array([row.get(name) for row in rows.values()], float)
+        values = np.array([row.numbers.get(name) for row in rows], float)
         table[name] = "model", values, {"long_name": text, "units": units}
     for name, text in {"params": "estimate", "stderr": "standard error"}.items():
-        values = np.array(
-            [[row.get(name, {}).get(p) for p in parameters] for row in rows.values()], float
-        )
+        values = np.array([[getattr(row, name).get(p) for p in parameters] for row in rows], float)
         table[name] = (
             ("model", "parameter"),
             values,
@@ -159,13 +177,16 @@ def _table(record: Record, rows: dict[str, dict[str, Any]]) -> xr.Dataset:
         "status": "warnings, or why the model failed",
         "fit": "the fit as JSON, for get_fit",
     }.items():
-        values = np.array([row.get(name, "") for row in rows.values()], object)
+        values = np.array([getattr(row, name) for row in rows], object)
         table[name] = "model", values, {"long_name": text, "units": "1"}
     return table
 
 
 def get_fit(data: xr.Dataset, model: str | None = None) -> Fit:
-    """The `Fit` of one `model` from the result of `compare`; by default of the best one."""
+    """The `Fit` of one `model` from the result of `compare`; by default of the best one.
+
+    See `compare` for an example.
+    """
     if not isinstance(data, xr.Dataset) or not {"fit", "model"} <= {*data.variables}:
         raise ValueError("get_fit takes the result of ds.stslr.compare().")
     pairs = zip(np.atleast_1d(data["model"].values), np.atleast_1d(data["fit"].values), strict=True)
@@ -174,4 +195,4 @@ def get_fit(data: xr.Dataset, model: str | None = None) -> Fit:
         raise ValueError(
             f"There is no fit of {model!r} here. There are fits of {some(fits, 20) or 'none'}."
         )
-    return storage.loads(fits[str(model)], f"The fit of {model!r}")
+    return storage.loads(Fit, fits[str(model)], f"The fit of {model!r}")

@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy
 
 from xr_stslr._covariance.cholesky import Singular
-from xr_stslr._covariance.model import Model, families_of, nuggets_of
-from xr_stslr._data import geometry
-from xr_stslr._fit.least_squares import Estimate
-from xr_stslr._fit.search import Search
+from xr_stslr._covariance.model import covariance_of
+from xr_stslr._covariance.points import Pairs
+from xr_stslr._fit.search import Estimate, Search
 from xr_stslr._likelihood.evaluation import Evaluation, Likelihood
-from xr_stslr._likelihood.slopes import stretched
+from xr_stslr._likelihood.slopes import ModelSlopes
 from xr_stslr._parallel import graph
 from xr_stslr._types import Array
 
-# Far below the 0.5 by which one standard error lowers the log-likelihood.
+# One standard error lowers the log-likelihood by this much.
+_ONE_ERROR = 0.5
 _TOLERANCE = 2e-3
-_ROUNDS = 12
+# The information goes stale as the search moves, so it is found anew after this many steps.
 _STEPS = 12
+_ROUNDS = 12
+# After a greater gain than this the information was stale, and its verdict is not trusted.
+_SMALL_GAIN = 5
+# For differences of the gradient, which is itself good to about ten digits.
+_HESSIAN_STEP = 1e-4
+# A matrix of more stations than this takes over 128 MB, and there is one for each parameter.
 _MOST_STATIONS_DENSE = 4000
 
 
@@ -35,10 +39,20 @@ class Objective:
 
     def __call__(self, x: Array) -> Evaluation:
         if self._last is None or self._last[0] != x.tobytes():
-            free = dict(zip(self.search.names, self.search.slopes(x).tolist(), strict=True))
-            self._last = x.tobytes(), self.likelihood.at(self.search.model(x), free)
+            covariance = covariance_of(self.search.model(x))
+            self._last = x.tobytes(), self.likelihood.at(covariance)
             self.bar.update()
         return self._last[1]
+
+    def _slopes(self, x: Array) -> ModelSlopes:
+        free = dict(zip(self.search.names, self.search.slopes(x).tolist(), strict=True))
+        return ModelSlopes(self.search.model(x), free)
+
+    def gradient(self, x: Array) -> Array:
+        return self(x).gradient(self._slopes(x))
+
+    def information(self, x: Array) -> Array:
+        return np.zeros((len(x), len(x))) + self(x).information(self._slopes(x))
 
     def value(self, x: Array) -> float:
         """A trial that makes the covariance singular is a step too far, and is taken back."""
@@ -52,7 +66,7 @@ def _climb(objective: Objective, start: Array) -> tuple[Array, float, bool]:
     """A few quasi-Newton steps, in coordinates that the Fisher information makes round."""
     here = objective(start)
     low, high = objective.search.bounds
-    curvatures, directions = np.linalg.eigh(here.information())
+    curvatures, directions = np.linalg.eigh(objective.information(start))
     # The added one keeps steps short along directions that the data hardly see.
     frame = directions / np.sqrt(np.maximum(curvatures, 0) + 1)
     best = here.value
@@ -66,7 +80,7 @@ def _climb(objective: Objective, start: Array) -> tuple[Array, float, bool]:
         if (value := objective.value(point(y))) > best:
             best = value
             best_x = point(y)
-        return min(here.value - value, 1e12)
+        return min(here.value - value, 1e12)  # the optimiser cannot take infinity
 
     bounded = np.isfinite(low)
     walls = scipy.optimize.LinearConstraint(
@@ -75,7 +89,7 @@ def _climb(objective: Objective, start: Array) -> tuple[Array, float, bool]:
     found = scipy.optimize.minimize(
         loss,
         np.zeros_like(start),
-        jac=lambda y: -frame.T @ objective(point(y)).gradient(),
+        jac=lambda y: -frame.T @ objective.gradient(point(y)),
         method="SLSQP",
         constraints=[walls] if bounded.any() else [],
         options={"maxiter": _STEPS, "ftol": _TOLERANCE},
@@ -90,9 +104,9 @@ def maximise(objective: Objective, starts: list[Array]) -> tuple[Array, bool]:
         return x, True
     for _ in range(_ROUNDS):
         x, gain, settled = _climb(objective, x)
-        if gain < 10 * _TOLERANCE or (settled and gain < 5):
+        if gain < 10 * _TOLERANCE or (settled and gain < _SMALL_GAIN):
             return objective.search.snapped(x), True
-    return objective.search.snapped(x), gain < 0.5
+    return objective.search.snapped(x), gain < _ONE_ERROR
 
 
 def with_covariance(objective: Objective, x: Array) -> Estimate:
@@ -103,18 +117,19 @@ def with_covariance(objective: Objective, x: Array) -> Estimate:
     if not len(free):
         return Estimate(x, "every parameter is fixed or on a bound", unseen)
     here = objective(x)
-    gradient = here.gradient()
+    gradient = objective.gradient(x)
     hessian = []
     changes = []
     for k in free:
         step = np.zeros_like(x)
-        step[k] = 1e-4 * (max(x[k], 1e-3) if search.axes[k].may_vanish else 1)
+        # A small variance gets a step in proportion, since the likelihood curves sharply there.
+        step[k] = _HESSIAN_STEP * (max(x[k], 1e-3) if search.axes[k].may_vanish else 1)
         step[k] *= 1 if x[k] + step[k] < search.bounds[1][k] else -1
         there = objective(x + step)
-        hessian.append((there.gradient() - gradient)[free] / step[k])
+        hessian.append((objective.gradient(x + step) - gradient)[free] / step[k])
         changes.append((there.offset_precision - here.offset_precision) / step[k])
     information = -(np.array(hessian) + np.array(hessian).T) / 2
-    excess = _excess(objective, search.model(x), here.offset_precision, changes)
+    excess = _excess(objective.likelihood, here, changes)
     # At a bound the likelihood need not curve downward, so a vanished term may have to go, and
     # with it its scales, which then have no effect.
     inner = (search.ends(x)[free] == 0) & (np.diagonal(information) != 0)
@@ -140,22 +155,23 @@ def _curves_downward(information: Array) -> bool:
     return bool(curvatures[0] > 1e-13 * abs(curvatures[-1]))
 
 
-def _excess(objective: Objective, model: Model, precision: Any, changes: list[Any]) -> Array:
+def _excess(
+    likelihood: Likelihood, here: Evaluation, changes: list[scipy.sparse.csr_array]
+) -> Array:
     """What the site offsets add to the variance of an approximate likelihood's gradient.
 
     Blocks far apart in time count as independent, yet they share the offsets b. With H the
-    `precision` that the approximation gives b, and H′ its `changes`, the gradient holds
+    precision that the approximation gives b, and H′ its `changes`, the gradient holds
     −½ bᵀH′b, whose covariance is ½ tr(H′B H′B). The information knows of this only in the share
     1 / (BH), which is all of it when the likelihood is exact.
     """
-    positions = stretched(model, objective.likelihood.positions)
-    lasting = scipy.sparse.eye_array(len(positions), format="csr") * nuggets_of(model)[0]
-    fields = [f for f in families_of(model) if f._lasting(np.zeros(())) > 0]
-    if fields and len(positions) <= _MOST_STATIONS_DENSE:
-        distance = geometry.distances(positions, positions)
-        lasting = lasting.toarray() + sum(family._lasting(distance) for family in fields)
-    overcounted = (precision @ lasting).trace() / len(positions)
-    if objective.likelihood.exact or overcounted <= 1:
+    covariance = here.covariance
+    stations = likelihood.stations
+    lasting = scipy.sparse.eye_array(len(stations), format="csr") * covariance.offset_variance
+    if covariance.lasting(Pairs.apart(0.0)) > 0 and len(stations) <= _MOST_STATIONS_DENSE:
+        lasting = covariance.lasting(covariance.all_pairs(stations, stations))
+    overcounted = (here.offset_precision @ lasting).trace() / len(stations)
+    if likelihood.exact or overcounted <= 1:
         return np.zeros((len(changes), len(changes)))
     turned = [change @ lasting for change in changes]
     return np.array([[(a * b.T).sum() for b in turned] for a in turned]) / 2 * (1 - 1 / overcounted)

@@ -3,33 +3,25 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from xr_stslr._covariance.model import Family, Model, kind_of, parameter_slots
+from xr_stslr._covariance.model import Model, parameter_slots
+from xr_stslr._covariance.parameters import Extent, Kind, Parameter, Shape, Variance
 from xr_stslr._types import Array
 
-# Two stations at one position make a kriging system singular if there is no noise at all.
-_LEAST_NOISE = 1e-6
-
-
-@dataclass(frozen=True)
-class Extent:
-    """The sizes of a record, which make the search the same in any units.
-
-    No variance may exceed `most_variance` times that of the residuals.
-    """
-
-    variance: float
-    spacing: float
-    width: float
-    step: float
-    span: float
-    dimension: int
-    most_variance: float
+# An x this near a bound is on it. A variance that may vanish is resolved down to its floor.
+_NEAR_BOUND = 1e-3
+_NEAR_ZERO = 1e-6
+# The share of the variance that the families start with. The nuggets start with the rest.
+_FAMILIES_SHARE = 0.9
+# Further lengths and timescales start these factors from the first: a short range that is
+# quick, one that is slow, and one as lasting as the first.
+_SECOND_SCALES = [(0.1, 0.1), (0.1, 10.0), (0.1, 1.0)]
+# A record shows a timescale only if it spans about this many of them.
+TIMESCALES_IN_RECORD = 8
 
 
 @dataclass(frozen=True)
@@ -37,11 +29,18 @@ class Axis:
     """One free parameter, as x = value / unit or the logarithm of that."""
 
     name: str
-    kind: str
+    parameter: Parameter
     unit: float
     low: float
     high: float
     log: bool
+
+    @classmethod
+    def of(cls, name: str, parameter: Parameter, extent: Extent) -> Axis:
+        limits = parameter.limits(extent)
+        return cls(
+            name, parameter, parameter.typical(extent), *limits, parameter.logarithmic(limits)
+        )
 
     def x(self, value: float) -> float:
         return float(np.log(value / self.unit) if self.log else value / self.unit)
@@ -50,25 +49,13 @@ class Axis:
         return float(np.clip(self.unit * (np.exp(x) if self.log else x), self.low, self.high))
 
     @property
+    def kind(self) -> Kind:
+        return self.parameter.kind
+
+    @property
     def may_vanish(self) -> bool:
         """Whether the lower bound just means that the term is absent."""
-        return self.kind == "variance" and not self.log
-
-
-def _axis(name: str, field: str, term: Any, extent: Extent) -> Axis:
-    kind = kind_of(field)
-    variance = extent.variance
-    if kind == "length":
-        return Axis(name, kind, extent.width, extent.spacing / 20, 10 * extent.width, True)
-    if kind == "timescale":
-        return Axis(name, kind, extent.step, extent.step / 20, 10 * extent.span, True)
-    if kind == "shape":
-        low, high = term._search_bounds(extent.dimension)[field]
-        unit = np.degrees(1) if field == "angle" else 1.0
-        return Axis(name, kind, unit, low, high, low > 0)
-    main = isinstance(term, Family) and field == "variance"
-    least = 1e-4 if main else _LEAST_NOISE if name == "noise" else 0.0
-    return Axis(name, kind, variance, least * variance, extent.most_variance * variance, main)
+        return isinstance(self.parameter, Variance) and self.parameter.may_vanish
 
 
 @dataclass(frozen=True)
@@ -80,37 +67,40 @@ class Search:
     extent: Extent
 
     @classmethod
-    def of(cls, model: Model, fixed: Mapping[str, Any], extent: Extent) -> Search:
-        model = model.replace(**fixed)
-        slots = [(n, f, model.terms[i]) for n, (i, f) in parameter_slots(model).items()]
-        return cls(model, tuple(_axis(*s, extent) for s in slots if s[0] not in fixed), extent)
+    def of(cls, model: Model, fixed: Collection[str], extent: Extent) -> Search:
+        slots = parameter_slots(model).items()
+        axes = [Axis.of(name, slot.parameter, extent) for name, slot in slots if name not in fixed]
+        return cls(model, tuple(axes), extent)
 
     @property
     def names(self) -> list[str]:
         return [axis.name for axis in self.axes]
 
+    def named(self, kind: Kind) -> list[str]:
+        return [axis.name for axis in self.axes if axis.kind == kind]
+
     @property
     def bounds(self) -> tuple[Array, Array]:
-        return np.array([a.x(a.low) for a in self.axes]), np.array([a.x(a.high) for a in self.axes])
+        low = np.array([axis.x(axis.low) for axis in self.axes])
+        high = np.array([axis.x(axis.high) for axis in self.axes])
+        return low, high
 
     def model(self, x: Array) -> Model:
-        return self.template.replace(
-            **{a.name: a.value(v) for a, v in zip(self.axes, x, strict=True)}
-        )
+        params = {axis.name: axis.value(entry) for axis, entry in zip(self.axes, x, strict=True)}
+        return self.template.replace(**params)
 
     def vector(self, params: Mapping[str, float]) -> Array:
         return np.array([a.x(np.clip(params[a.name], a.low, a.high)) for a in self.axes])
 
     def slopes(self, x: Array) -> Array:
         """d parameter / dx."""
-        return np.array(
-            [a.value(v) if a.log else a.unit for a, v in zip(self.axes, x, strict=True)]
-        )
+        entries = zip(self.axes, x, strict=True)
+        return np.array([axis.value(entry) if axis.log else axis.unit for axis, entry in entries])
 
     def ends(self, x: Array) -> Array:
         """−1 where a parameter is on its lower bound, 1 on its upper, and else 0."""
         low, high = self.bounds
-        near = np.array([1e-6 if axis.may_vanish else 1e-3 for axis in self.axes])
+        near = np.array([_NEAR_ZERO if axis.may_vanish else _NEAR_BOUND for axis in self.axes])
         return (x >= high - near).astype(int) - (x <= low + near)
 
     def uncertain(self, x: Array) -> Array:
@@ -125,29 +115,44 @@ class Search:
     def starts(self) -> list[Array]:
         """Points spread over the lengths and timescales that the record can show."""
         extent = self.extent
-        points = []
         lengths = np.geomspace(2 * extent.spacing, extent.width, 3)
-        timescales = np.geomspace(extent.step, max(extent.span / 8, 2 * extent.step), 3)
-        shares = [
-            a.name
-            for a in self.axes
-            if a.kind == "variance" and a.name not in ("site_nugget", "noise")
-        ]
-        # Further lengths and timescales start a factor apart from the first, in either direction.
-        several = sum(axis.kind == "length" for axis in self.axes) > 1
-        spreads = [(0.1, 0.1), (0.1, 10.0), (0.1, 1.0)] if several else [(1.0, 1.0)]
-        angles = (0, 45, 90, 135) if "angle" in self.names else (0,)
-        for length, timescale, spread, angle in itertools.product(
-            lengths, timescales, spreads, angles
+        longest = max(extent.span / TIMESCALES_IN_RECORD, 2 * extent.step)
+        timescales = np.geomspace(extent.step, longest, 3)
+        factors = _SECOND_SCALES if len(self.named("length")) > 1 else [(1.0, 1.0)]
+        shapes = {
+            axis.name: axis.parameter.starts
+            for axis in self.axes
+            if isinstance(axis.parameter, Shape) and axis.parameter.starts
+        }
+        common = self.template.params | self._variances()
+        points = []
+        for length, timescale, (shorter, slower), shape in itertools.product(
+            lengths, timescales, factors, itertools.product(*shapes.values())
         ):
-            params = self.template.params | {"angle": angle, "ratio": 0.6}
-            for kind, first, factor in (
-                ("length", length, spread[0]),
-                ("timescale", timescale, spread[1]),
-            ):
-                alike = [axis.name for axis in self.axes if axis.kind == kind]
-                params |= {name: first * factor**k for k, name in enumerate(alike)}
-            params |= dict.fromkeys(("site_nugget", "noise"), 0.05 * extent.variance)
-            params |= {name: 0.9 * extent.variance / len(shares) for name in shares}
+            params = common | dict(zip(shapes, shape, strict=True))
+            params |= {name: length * shorter**k for k, name in enumerate(self.named("length"))}
+            params |= {n: timescale * slower**k for k, n in enumerate(self.named("timescale"))}
             points.append(self.vector(params))
         return points
+
+    def _variances(self) -> dict[str, float]:
+        shares = {a.name: a.parameter.start for a in self.axes if isinstance(a.parameter, Variance)}
+        sharing = sum(share is None for share in shares.values())
+        variance = self.extent.variance
+        return {
+            name: _FAMILIES_SHARE * variance / sharing if share is None else share * variance
+            for name, share in shares.items()
+        }
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A point of a search with its covariance, or else the reason why that is unknown.
+
+    `unseen` marks the parameters about which the method can say nothing.
+    """
+
+    x: Array
+    covariance: Array | str
+    unseen: Array
+    settled: bool = True

@@ -12,7 +12,8 @@ import pandas as pd
 import xarray as xr
 
 from xr_stslr._io import timing
-from xr_stslr._messages import check_choice, check_memory, count, some, warn
+from xr_stslr._messages import check_choice, count, some, warn
+from xr_stslr._parallel.memory import check_memory
 from xr_stslr._types import Array
 
 DUPLICATES = ("error", "mean", "median", "min", "max", "first", "last")

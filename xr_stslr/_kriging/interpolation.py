@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -11,21 +11,28 @@ import xarray as xr
 from xr_stslr._data.axes import Data
 from xr_stslr._data.record import Record, check_finite, read_record
 from xr_stslr._data.space import Plane
-from xr_stslr._data.targets import read_targets
+from xr_stslr._data.targets import At, check_output, read_targets, target_times
 from xr_stslr._kriging import interpolators
-from xr_stslr._kriging.prediction import check_output, target_times
 from xr_stslr._messages import check_choice
 from xr_stslr._parallel import graph
+from xr_stslr._parallel.graph import Values
 from xr_stslr._parallel.slabs import Slabs
 from xr_stslr._types import Array
 
 _METHODS = {"natural": interpolators.natural_neighbour, "idw": interpolators.inverse_distance}
+# These keep a task's weights and its result to some tens of MB.
 _PLACES_PER_TASK = 50_000
 _RESULTS_PER_TASK = 1_000_000
+# Places this far below the tangent plane are nearing the far side of the globe.
+_FAR_SIDE_KM = -3000
 
 
 def interpolate(
-    data: Data, at: Any, *, var: Hashable | None = None, method: str = "natural"
+    data: Data,
+    at: At,
+    *,
+    var: Hashable | None = None,
+    method: Literal["natural", "idw"] = "natural",
 ) -> xr.DataArray:
     """Interpolate each time from the stations that have a reading then.
 
@@ -43,6 +50,18 @@ def interpolate(
     -------
     xarray.DataArray
         At the data's times; NaN at a time with no readings. Lazy for dask input.
+
+    References
+    ----------
+    Sibson (1981), A brief description of natural neighbour interpolation, in *Interpreting
+    Multivariate Data*. Shepard (1968), A two-dimensional interpolation function for
+    irregularly-spaced data, *ACM National Conference*.
+
+    Examples
+    --------
+    >>> ds = xr_stslr.datasets.ozone_midwest().isel(time=[0])
+    >>> ds.stslr.interpolate(ds.stslr.grid(spacing=100), method="idw").dims
+    ('time', 'y', 'x')
     """
     check_choice("method", method, _METHODS)
     record = read_record(data, var)
@@ -55,7 +74,7 @@ def interpolate(
         plane = Plane.around(record.sites).require("method='natural', unlike method='idw',")
         stations = plane.local(record.sites)[:, :2]
         places = plane.local(targets.sites)
-        places = np.where(places[:, 2:] > -3000, places[:, :2], np.nan)  # not the globe's far side
+        places = np.where(places[:, 2:] > _FAR_SIDE_KM, places[:, :2], np.nan)
     runs = [places[a:b] for a, b in graph.even_spans(len(places), _PLACES_PER_TASK, targets.row)]
     values = _apply(method, record, stations, runs)[:, np.argsort(record.columns)]
     attrs = {"long_name": f"interpolated {record.name}", "units": record.units}
@@ -64,12 +83,12 @@ def interpolate(
     )
 
 
-def left_out_idw(record: Record) -> Any:
+def left_out_idw(record: Record) -> Values:
     """Each reading by inverse distance squared from the other stations."""
     return _apply("idw", record, record.sites.positions, [None])
 
 
-def _apply(method: str, record: Record, stations: Array, runs: list[Any]) -> Any:
+def _apply(method: str, record: Record, stations: Array, runs: Sequence[Array | None]) -> Values:
     sizes = [len(stations if run is None else run) for run in runs]
     edges = graph.even_edges(len(record.clock), _RESULTS_PER_TASK // max(*sizes, len(stations)))
     slabs = Slabs(record.values, edges)

@@ -4,36 +4,33 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xr_stslr._covariance.model import Model
 from xr_stslr._data.axes import Data
-from xr_stslr._data.record import Record, squared
-from xr_stslr._data.targets import Targets, read_targets
-from xr_stslr._fit.options import Neighbors
+from xr_stslr._data.clock import Times
+from xr_stslr._data.domain import TargetDomain
+from xr_stslr._data.record import Record, with_leaves
+from xr_stslr._data.targets import At, Targets, check_output, read_targets, target_times
 from xr_stslr._kriging.plan import krige
-from xr_stslr._marginal.power import Z95, Transform
-from xr_stslr._mean.extrapolation import warn_if_remote
-from xr_stslr._mean.fitted import residuals
-from xr_stslr._mean.target_trend import trend_at
-from xr_stslr._messages import check_memory, count, warn
-from xr_stslr._parallel import graph
-from xr_stslr._results.applying import Setting, read_with, transformed
+from xr_stslr._kriging.targets import target_places, warn_if_remote
+from xr_stslr._marginal.predictive import field_attributes
+from xr_stslr._messages import Neighbors, warn
+from xr_stslr._parallel.graph import Values
+from xr_stslr._process import Process
+from xr_stslr._results.applying import read_with
 from xr_stslr._results.fit import Fit
 from xr_stslr._types import Array
-
-_MOST_LAZY_VALUES = 1e11
 
 
 def predict(
     data: Data,
     model: Model | Fit,
-    at: Any,
+    at: At,
     *,
-    time: Any = None,
+    time: Times | None = None,
     var: Hashable | None = None,
     neighbors: Neighbors = None,
     filter_noise: bool = False,
@@ -63,102 +60,55 @@ def predict(
         ``prediction`` and ``variance``, on (``station``, ``time``) or (``time``, ``y``, ``x``).
         With a transform, also ``lower`` and ``upper``, the ends of the 95% interval. Lazy for dask
         input.
+
+    References
+    ----------
+    Chilès and Delfiner (2012), *Geostatistics: Modeling Spatial Uncertainty*, chapter 3.
+
+    Examples
+    --------
+    >>> ds = xr_stslr.datasets.ozone_midwest()
+    >>> maps = ds.stslr.predict(ds.stslr.fit(), ds.stslr.grid(spacing=100), time="1987-07-01")
+    >>> dict(maps.prediction.sizes)
+    {'time': 1, 'y': 9, 'x': 9}
     """
-    record, setting = read_with(data, model, var)
+    record, process = read_with(data, model, var)
     targets = read_targets(at, record.sites.space)
     stamps = target_times(record, time)
     check_output(targets, len(stamps), lazy=record.lazy)
-    warn_if_remote(setting.model, record.sites, targets.sites)
-    fields = _predict(record, setting, targets, stamps, neighbors, filter_noise)
-    about = describe_fields(record)
-    return xr.Dataset(
+    warn_if_remote(process, record.sites, targets.sites)
+    fields = _predict(record, process, targets, stamps, neighbors, without_errors=filter_noise)
+    about = field_attributes(record)
+    result = xr.Dataset(
         {
-            n: targets.label(v, stamps, record.clock).assign_attrs(about[n])
-            for n, v in fields.items()
+            name: targets.label(values, stamps, record.clock).assign_attrs(about[name])
+            for name, values in fields.items()
         }
     )
-
-
-def target_times(record: Record, time: Any) -> Array:
-    """The stamps asked for, or the data's in the user's order."""
-    return (
-        record.clock.stamps[np.argsort(record.columns)]
-        if time is None
-        else record.clock.parse(time)
-    )
-
-
-def check_output(targets: Targets, times: int, *, lazy: bool, copies: int = 1) -> None:
-    size = len(targets.sites) * times * copies
-    what = (
-        f"A result for {count(len(targets.sites), 'place')} × {count(times, 'time')}"
-        + f" × {copies:,}" * (copies > 1)
-    )
-    if not lazy:
-        check_memory(
-            48 * size,
-            what,
-            "Use a coarser grid or fewer times, or call .chunk() first and write the lazy result "
-            "to disk.",
-        )
-    elif size > _MOST_LAZY_VALUES:
-        raise ValueError(
-            f"{what} has {size:.1e} values, and the limit is {_MOST_LAZY_VALUES:.0e}. Use a "
-            "coarser grid or fewer times."
-        )
+    return with_leaves(result)
 
 
 def _predict(
     record: Record,
-    setting: Setting,
+    process: Process,
     targets: Targets,
     stamps: Array,
     neighbors: Neighbors,
-    filter_noise: bool,
-) -> dict[str, Any]:
-    days = record.clock.days_of(stamps)
-    add_trend = trend_at(setting.trend, targets, record.clock, stamps)
-    values = residuals(transformed(record, setting.transform), setting.trend)
+    *,
+    without_errors: bool = False,
+) -> dict[str, Values]:
+    domain = TargetDomain.of(targets, record.clock, stamps)
+    at_targets = process.on(domain)
     kriged = krige(
-        record,
-        values,
-        setting,
-        targets.sites,
-        days,
+        process.latent(record),
+        process,
+        target_places(process, record.sites, targets.sites),
+        domain.days,
         neighbors=neighbors,
-        filter_noise=filter_noise,
+        without_errors=without_errors,
         row=targets.row,
     )
-    mean = add_trend(kriged[..., 0])
-    return original_units(mean, kriged[..., 1] + 0 * mean, setting.transform)
-
-
-def original_units(mean: Any, variance: Any, transform: Transform | None) -> dict[str, Any]:
-    """The result's fields, from the mean and variance of the transformed variable."""
-    if transform is None:
-        return {"prediction": mean, "variance": variance}
-
-    def back(mean: Array, variance: Array) -> tuple[Array, ...]:
-        margin = Z95 * np.sqrt(variance)
-        return (
-            *transform.moments(mean, variance),
-            transform.back(mean - margin),
-            transform.back(mean + margin),
-        )
-
-    fields = graph.elementwise(back, 4, mean, variance)
-    return dict(zip(("prediction", "variance", "lower", "upper"), fields, strict=True))
-
-
-def describe_fields(record: Record) -> dict[str, dict[str, str]]:
-    name = record.name
-    units = record.units
-    return {
-        "prediction": {"long_name": f"predicted {name}", "units": units},
-        "variance": {"long_name": f"variance of predicted {name}", "units": squared(units)},
-        "lower": {"long_name": f"lower end of the 95% interval of {name}", "units": units},
-        "upper": {"long_name": f"upper end of the 95% interval of {name}", "units": units},
-    }
+    return at_targets.predictive(kriged[..., 0], kriged[..., 1]).fields()
 
 
 def fill_gaps(
@@ -174,8 +124,15 @@ def fill_gaps(
         On the data's dimensions, in order of time: ``prediction``, which holds the observed values
         unchanged; ``variance``, zero at those; and ``filled``, true where a value was predicted.
         Lazy for dask input.
+
+    Examples
+    --------
+    >>> ds = xr_stslr.datasets.ozone_midwest().isel(station=slice(0, None, 5))
+    >>> filled = ds.stslr.fill_gaps(xr_stslr.STSLR(300, 350, 5) + xr_stslr.Noise(20))
+    >>> ds.sizes["time"], filled.sizes["time"], int(filled.prediction.isnull().sum())
+    (89, 90, 0)
     """
-    record, setting = read_with(data, model, var)
+    record, process = read_with(data, model, var)
     if record.clock.nearly_regular_with_holes:
         warn(
             "The time axis seems to lack steps, but its stamps are not evenly spaced, so none are "
@@ -185,11 +142,11 @@ def fill_gaps(
     stamps = record.clock.completed()
     own = Targets.of_stations(record)
     check_output(own, len(stamps), lazy=record.lazy)
-    fields = _predict(record, setting, own, stamps, neighbors, filter_noise=False)
+    fields = _predict(record, process, own, stamps, neighbors)
 
     whole = _on_times(record, stamps)
     observed = whole.variable.variable.astype(float)
-    about = describe_fields(record)
+    about = field_attributes(record)
     seen = observed.notnull()
     result = xr.Dataset({n: whole.label(v, **about[n]) for n, v in fields.items()})
     for name in fields:

@@ -10,6 +10,9 @@ import scipy
 from xr_stslr._covariance import cholesky
 from xr_stslr._types import Array
 
+# The inverse of a larger factor would take over 32 MB.
+_LARGEST_INVERTED = 2000
+
 
 class System:
     """Readings with the covariance `matrix`. Their mean is unknown if `ordinary`, and else 0.
@@ -27,7 +30,7 @@ class System:
 
     def _whiten(self, columns: Array) -> Array:
         # For many columns, a product with the inverse is the faster way.
-        if len(self.lower) <= min(columns.shape[1], 2000):
+        if len(self.lower) <= min(columns.shape[1], _LARGEST_INVERTED):
             return self._whitener @ columns
         return scipy.linalg.solve_triangular(self.lower, columns, lower=True, check_finite=False)
 
@@ -40,8 +43,11 @@ class System:
         mean = ones @ white / (ones @ ones) * self.ordinary
         return ones, mean + shift, white - np.outer(ones, mean)
 
-    def predict(self, values: Array, covariances: Array, prior: float) -> tuple[Array, Array]:
-        """Predictions on (target, column) and variances, from covariances on (reading, target)."""
+    def predict(self, values: Array, covariances: Array, prior: Array) -> tuple[Array, Array]:
+        """Predictions on (target, column) and variances.
+
+        `covariances` are on (reading, target), and `prior` has each target's own variance.
+        """
         ones, mean, white = self._centred(values)
         loads = self._whiten(covariances)
         variance = prior - np.einsum("rt,rt->t", loads, loads)

@@ -1,248 +1,154 @@
-"""Kriging and cross-validation within one window of time."""
+"""Kriging within one window of time."""
 
 from __future__ import annotations
 
-import dataclasses
-import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from xr_stslr._covariance.tables import LagTable, Network
+from xr_stslr._covariance.covariance import Covariance
+from xr_stslr._covariance.points import Places, Points
+from xr_stslr._covariance.tables import LagTable
 from xr_stslr._kriging.neighbourhoods import Neighbourhood
+from xr_stslr._kriging.network import Cells, PatchSystems, Window, no_readings, stations_among
 from xr_stslr._kriging.system import System
 from xr_stslr._types import Array
 
+# Between readings and targets: 16 MB, which keeps a task's memory small.
 _COVARIANCES_AT_ONCE = 2_000_000
 
 
-class NoReadings(ValueError):
-    """Ordinary kriging has nothing to take a mean from."""
-
-
 @dataclass(frozen=True)
-class Window:
-    """A network's readings from column `first` on.
+class _PatchWork:
+    """The targets that a patch predicts, and its `weights` in their blend.
 
-    `take(stations, columns)` gives values on (reading, field); its columns, like those of `seen`,
-    count from the window's start.
+    For each block of time it has the targets' `times` and the `readings` of the `system`.
     """
 
-    network: Network
-    first: int
-    seen: Array
-    take: Callable[[Array, Array], Array]
-    ordinary: bool
-
-    @property
-    def days(self) -> Array:
-        return self.network.days[self.first : self.first + self.seen.shape[1]]
-
-    def system(self, table: LagTable, stations: Array, columns: Array) -> System:
-        return System(table.among(stations, self.days[columns]), stations, self.ordinary)
-
-    def table(self, stations: Array) -> LagTable:
-        return LagTable(self.network, stations, self.network.positions[stations], stations)
-
-    def everything(self) -> tuple[Array, Array]:
-        """The stations and columns of all readings, in order of time."""
-        columns, stations = np.nonzero(self.seen.T)
-        return stations, columns
-
-    def whole(self) -> System | None:
-        """The exact system, of `everything`."""
-        stations, columns = self.everything()
-        return (
-            self.system(self.table(np.unique(stations)), stations, columns)
-            if len(stations)
-            else None
-        )
-
-    def blocks(self, neighbourhood: Neighbourhood, numbers: Array) -> tuple[Array, Array]:
-        starts = numbers * neighbourhood.block - self.first
-        return starts, np.minimum(starts + neighbourhood.block, self.seen.shape[1])
-
-
-class _Systems:
-    """A patch's systems. Consecutive blocks with one pattern of readings share a factorisation."""
-
-    def __init__(self, window: Window, readings: list[tuple[Array, Array]]) -> None:
-        self.stations = np.unique(np.concatenate([stations for stations, _ in readings]))
-        self._window = window
-        self._table = window.table(self.stations)
-        self._last: tuple[tuple[bytes, bytes], System] | None = None
-
-    def get(self, stations: Array, columns: Array) -> System:
-        days = self._window.days[columns]
-        key = (
-            stations.tobytes(),
-            np.rint((days - days[0]) / self._window.network.step * 2.0**32).tobytes(),
-        )
-        if self._last is None or self._last[0] != key:
-            self._last = key, self._window.system(self._table, stations, columns)
-        return self._last[1]
-
-
-def locate(network: Network, at: Array) -> tuple[Array, Array]:
-    """The column nearest each time, and whether the time lies off that column's stamp."""
-    columns = np.searchsorted((network.days[1:] + network.days[:-1]) / 2, at)
-    return columns, np.abs(network.days[columns] - at) >= network.step * 2.0**-33
+    targets: Array
+    weights: Array
+    times: list[Array]
+    readings: list[Cells]
+    system: Callable[[Array, Array], System]
 
 
 def predict(
     window: Window,
-    plan: tuple[Neighbourhood, Neighbourhood] | System | None,
-    places: Array,
-    station_of: Array,
-    at: Array,
-    fields: int,
-    filter_noise: bool,
+    neighbourhoods: tuple[Neighbourhood, ...],
+    exact: System | None,
+    targets: Places,
+    days: Array,
+    predicted: Covariance,
 ) -> Array:
-    """On (place, time, field + 1): predictions at the sorted times `at`, and then their variance.
+    """On (target, day, field + 1): predictions at the sorted `days`, and then their variance.
 
-    `plan` is the exact system, or the neighbourhoods for new places and for stations.
-    `station_of` has the
-    station that each place is, or −1. Places that are NaN give NaN.
+    With no `neighbourhoods`, the `exact` system serves. `predicted` is the covariance of what is
+    predicted, which may lack the errors of measurement. Targets with no position give NaN.
     """
     network = window.network
-    kernel = dataclasses.replace(network.kernel, noise=0.0) if filter_noise else network.kernel
-    result = np.zeros((len(places), len(at), fields + 1))
-    prior = kernel.sill
-    result[~np.isfinite(places).all(axis=1)] = np.nan
+    result = np.zeros((len(targets), len(days), window.fields + 1))
+    result[~targets.located] = np.nan
 
-    # A reading predicts itself.
-    columns, between = locate(network, at)
+    # A reading predicts itself, unless its error is to be filtered out.
+    columns, off_stamp = network.locate(days)
     columns = columns - window.first
-    known = (
-        window.seen[np.maximum(station_of, 0)[:, None], columns]
-        & ~between
-        & (station_of >= 0)[:, None]
-    )
-    known &= kernel.noise == network.kernel.noise
-    wanted = ~known & ~np.isnan(result[:, :, 0])
+    is_station = network.is_station(targets)
+    stations = np.where(is_station, targets.stations, 0)
+    known = window.seen[stations[:, None], columns] & ~off_stamp & is_station[:, None]
+    known &= predicted.sill == network.covariance.sill
+    wanted = ~known & targets.located[:, None]
 
-    for rows, share, times, readings, systems in _work(
-        window, plan, places, station_of, at, wanted
-    ):
-        size = max(max(len(stations) for stations, _ in readings), 1)
-        for batch in np.array_split(
-            np.arange(len(rows)), -(-len(rows) * size // _COVARIANCES_AT_ONCE)
-        ):
-            here = rows[batch]
-            used = np.unique(np.concatenate([s for s, _ in readings]))
-            table = LagTable(network, used, places[here], station_of[here], kernel)
-            for block_times, (stations, taken) in zip(times, readings, strict=True):
-                if not len(stations):
-                    if window.ordinary:
-                        raise NoReadings
-                    result[here[:, None], block_times, -1] += share[batch, None] * prior
-                    continue
-                system = systems(stations, taken)
-                values = window.take(stations, taken)
-                for few in np.array_split(
-                    block_times,
-                    min(
-                        -(-len(block_times) * len(here) * size // _COVARIANCES_AT_ONCE),
-                        len(block_times),
-                    ),
-                ):
-                    loads = table.to_places(stations, window.days[taken], at[few])
-                    found = np.column_stack(
-                        system.predict(values, loads.reshape(len(stations), -1), prior)
-                    )
-                    result[here, few[:, None]] += (
-                        found.reshape(len(few), len(here), -1) * share[batch, None]
-                    )
+    prior = predicted.diagonal(Points(targets, days[:, None]))
+    if neighbourhoods:
+        patches = _by_patch(window, neighbourhoods, targets, days, wanted)
+    else:
+        patches = _at_once(window, exact, wanted)
+    for work in patches:
+        _add_patch(result, window, work, targets, days, predicted, prior)
 
-    place, time = np.nonzero(known)
-    result[place, time] = np.c_[window.take(station_of[place], columns[time]), np.zeros(len(place))]
+    target, day = np.nonzero(known)
+    result[target, day] = np.c_[window.take(stations[target], columns[day]), np.zeros(len(target))]
     return result
 
 
-def _work(
+def _add_patch(
+    result: Array,
     window: Window,
-    plan: tuple[Neighbourhood, Neighbourhood] | System | None,
-    places: Array,
-    station_of: Array,
-    at: Array,
-    wanted: Array,
-) -> Iterator[tuple[Array, Array, list[Array], list[tuple[Array, Array]], Callable[..., System]]]:
-    """For each patch: its places, their weights, and each block's target times and readings."""
-    if not isinstance(plan, tuple):
-        if len(rows := np.flatnonzero(wanted.any(axis=1))):
-            yield (
-                rows,
-                np.ones(len(rows)),
-                [np.arange(len(at))],
-                [window.everything()],
-                lambda *_: plan,
-            )  # type: ignore[misc]
-        return
+    work: _PatchWork,
+    targets: Places,
+    days: Array,
+    predicted: Covariance,
+    prior: Array,
+) -> None:
     network = window.network
-    columns, between = locate(network, at)
-    for neighbourhood in plan:
-        mine = np.flatnonzero(wanted.any(axis=1) & ((station_of >= 0) == neighbourhood.history))
-        key_of = 2 * (columns // neighbourhood.block) + (between & (neighbourhood.depth == 0))
-        shares = neighbourhood.shares(network, places[mine], station_of[mine]) if len(mine) else ()
-        for patch, chosen, share in shares:
-            needed = wanted[mine[chosen]].any(axis=0)
-            keys = np.unique(key_of[needed])
-            edges = window.blocks(neighbourhood, keys // 2)
-            readings = neighbourhood.readings(
-                network, window.seen, neighbourhood.patches[patch], *edges, between=keys % 2
-            )
-            times = [np.flatnonzero(needed & (key_of == key)) for key in keys]
-            yield mine[chosen], share, times, readings, _Systems(window, readings).get
-
-
-def leave_out(
-    window: Window, neighbourhood: Neighbourhood | None, by: str, start: int, stop: int, fields: int
-) -> Array:
-    """On (station, time, field + 1), for the network's columns from `start` to `stop`: each reading
-    less its prediction, and then the variance. `by` is "station", "observation" or "time".
-
-    Without a neighbourhood the window is one exact system.
-    """
-    n = len(window.seen)
-    result = np.full((n, window.seen.shape[1], fields + 1), np.nan)
-    for patch in [np.arange(n)] if neighbourhood is None else neighbourhood.patches:
-        if neighbourhood is None:
-            spans = [(0, window.seen.shape[1])]
-            readings = [window.everything()]
-        else:
-            edges = window.blocks(
-                neighbourhood,
-                np.arange(start // neighbourhood.block, -(-stop // neighbourhood.block)),
-            )
-            spans = list(zip(*edges, strict=True))
-            readings = neighbourhood.readings(
-                window.network, window.seen, patch, *edges, past_only=by == "time"
-            )
-        systems = _Systems(window, readings)
-        inside = np.isin(np.arange(n), patch)
-        busy = [window.seen[patch, low:high].any() for low, high in spans]
-        for (low, high), (stations, columns) in itertools.compress(
-            zip(spans, readings, strict=True), busy
-        ):
-            tested = inside[stations] & (columns >= low) & (columns < high)
-            if by == "time":
-                first = int(np.searchsorted(columns, low))
-                found = systems.get(stations, columns).forecast(
-                    window.take(stations, columns), columns, first
+    used = network.stations[stations_among(work.readings)]
+    largest = max(max(len(stations) for stations, _ in work.readings), 1)
+    for batch in _batches(np.arange(len(work.targets)), largest):
+        rows = work.targets[batch]
+        weights = work.weights[batch, None]
+        places = targets[rows]
+        table = LagTable(predicted, used, places, network.step)
+        for times, (stations, columns) in zip(work.times, work.readings, strict=True):
+            if not len(stations):
+                if network.ordinary:
+                    raise no_readings()
+                result[rows, times[:, None], -1] += weights.T * prior[times[:, None], rows]
+                continue
+            system = work.system(stations, columns)
+            readings = window.points(stations, columns)
+            values = window.take(stations, columns)
+            for few in _batches(times, len(rows) * largest):
+                covariances = table.matrix(readings, Points(places, days[few, None]))
+                found = system.predict(
+                    values,
+                    covariances.reshape(len(stations), -1),
+                    prior[few[:, None], rows].ravel(),
                 )
-            else:  # those to be left out go last
-                last = inside[stations] if by == "station" else tested
-                order = np.argsort(last, kind="stable")
-                first = int((~last).sum())
-                stations = stations[order]
-                columns = columns[order]
-                tested = tested[order]
-                groups = stations[first:] if by == "station" else np.arange(first, len(stations))
-                if window.ordinary and first == 0 and groups.min() == groups.max():
-                    raise NoReadings
-                found = systems.get(stations, columns).leave_out(
-                    window.take(stations, columns), groups
-                )
-            result[stations[tested], columns[tested]] = np.column_stack(found)[tested[first:]]
-    return result[:, start - window.first : stop - window.first]
+                by_day = np.column_stack(found).reshape(len(few), len(rows), -1)
+                result[rows, few[:, None]] += by_day * weights
+
+
+def _batches(items: Array, covariances_each: int) -> list[Array]:
+    number = -(-len(items) * covariances_each // _COVARIANCES_AT_ONCE)
+    return [items] if number == 1 else np.array_split(items, min(number, len(items)))
+
+
+def _at_once(window: Window, exact: System | None, wanted: Array) -> Iterator[_PatchWork]:
+    def system(stations: Array, columns: Array) -> System:
+        assert exact is not None  # it is None only if there are no readings to ask about
+        return exact
+
+    rows = np.flatnonzero(wanted.any(axis=1))
+    if len(rows):
+        times = np.arange(wanted.shape[1])
+        yield _PatchWork(rows, np.ones(len(rows)), [times], [window.everything()], system)
+
+
+def _by_patch(
+    window: Window,
+    neighbourhoods: tuple[Neighbourhood, ...],
+    targets: Places,
+    days: Array,
+    wanted: Array,
+) -> Iterator[_PatchWork]:
+    network = window.network
+    columns, off_stamp = network.locate(days)
+    for neighbourhood in neighbourhoods:
+        suited = network.is_station(targets) == neighbourhood.history
+        rows = np.flatnonzero(wanted.any(axis=1) & suited)
+        if not len(rows):
+            continue
+        # Times off the stamps need readings on both sides, and so a system of their own.
+        system_of = 2 * (columns // neighbourhood.block) + (off_stamp & (neighbourhood.depth == 0))
+        for patch, chosen, weights in neighbourhood.blend(network, targets[rows]):
+            needed = wanted[rows[chosen]].any(axis=0)
+            systems = np.unique(system_of[needed])
+            blocks, both_sides = np.divmod(systems, 2)
+            edges = window.blocks(neighbourhood.block, blocks)
+            readings = neighbourhood.readings(
+                network, window.seen, patch, *edges, both_sides=both_sides
+            )
+            times = [np.flatnonzero(needed & (system_of == system)) for system in systems]
+            patch_systems = PatchSystems(window, readings)
+            yield _PatchWork(rows[chosen], weights, times, readings, patch_systems.get)

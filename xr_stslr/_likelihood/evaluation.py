@@ -1,35 +1,43 @@
-"""The likelihood of a record as a function of the model, by slabs of time."""
+"""The likelihood of a latent field as a function of its covariance, by slabs of time."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
-from xr_stslr._covariance.model import Model
-from xr_stslr._fit.options import Neighbors
+from xr_stslr._covariance.covariance import Covariance
+from xr_stslr._covariance.points import Places
+from xr_stslr._data.record import Record
 from xr_stslr._likelihood import gaussian
-from xr_stslr._likelihood.slopes import Differentiable
 from xr_stslr._likelihood.vecchia import Template, VecchiaScheme
-from xr_stslr._messages import check_memory, count
+from xr_stslr._messages import Neighbors, count
 from xr_stslr._parallel import graph
+from xr_stslr._parallel.graph import Node, Values
+from xr_stslr._parallel.memory import check_memory
 from xr_stslr._parallel.slabs import column_windows
 from xr_stslr._types import Array
 
+# Enough for several times of some 80 stations, whose factorisation takes milliseconds.
 _DEFAULT_NEIGHBORS = 256
+# Up to this many readings the exact likelihood is about as quick as the approximation.
 _EXACT_READINGS = 1000
+# The times of a slab share each factorisation. A longer one would leave cores idle.
 _SLAB_TIMES = 400
+# For each entry of a covariance matrix: itself, its index, its factors and its derivatives.
+_BYTES_PER_ENTRY = 80
+Result = TypeVar("Result")
 
 
 def is_exact(neighbors: Neighbors, readings: int) -> bool:
     if neighbors is None:
         return readings <= _EXACT_READINGS
-    return isinstance(neighbors, str) or neighbors >= readings
+    return neighbors == "all" or neighbors >= readings
 
 
 def _prepare(
-    positions: Array,
+    stations: Places,
     scheme: VecchiaScheme | None,
     days: Array,
     start: int,
@@ -41,112 +49,112 @@ def _prepare(
         templates = [Template.of_all(seen, days)]
     else:
         templates = list(scheme.templates(seen, days, start, quantum))
-    return gaussian.Slab(positions, templates, [np.broadcast_to(c, seen.shape) for c in columns])
+    return gaussian.Slab(stations, templates, [np.broadcast_to(c, seen.shape) for c in columns])
 
 
 class Likelihood:
-    """Values on (station, time) whose mean is linear in `columns`, which may be none.
+    """A latent field at the `stations`, plus any multiples of the `columns`, which may be none.
 
     `neighbors` is the number of readings that condition a block, "all", or None to choose.
     """
 
     def __init__(
         self,
-        values: Any,
-        columns: Sequence[Any],
-        positions: Array,
-        days: Array,
+        latent: Record,
+        columns: Sequence[Values],
+        stations: Places,
         readings: int,
         neighbors: Neighbors,
     ) -> None:
-        self.positions = positions
+        self.stations = stations
         self.readings = readings
-        self.lazy = not isinstance(values, np.ndarray)
+        self.lazy = latent.lazy
+        self.exact = is_exact(neighbors, readings)
+        # One large factorisation is the whole graph, and may then use every core.
+        self._alone = self.exact and readings > 2 * _EXACT_READINGS
+        # Columns that are constant in time need not go through the slabs.
         static = [k for k, column in enumerate(columns) if column.shape[1] == 1]
         moving = [k for k in range(len(columns)) if k not in static]
         self.order = np.argsort(static + moving)
-        self.design = np.hstack(
-            [
-                np.zeros((len(positions), 0)),
-                *(np.broadcast_to(columns[k], (len(positions), 1)) for k in static),
-            ]
+        self.design = np.zeros((len(stations), len(static)))
+        for position, k in enumerate(static):
+            self.design[:, [position]] = columns[k]
+
+        conditioning = (
+            _DEFAULT_NEIGHBORS if neighbors is None or neighbors == "all" else int(neighbors)
         )
-        self.exact = is_exact(neighbors, readings)
-        neighbors = neighbors or _DEFAULT_NEIGHBORS
-        self.alone = self.exact and readings > 2 * _EXACT_READINGS
-        size = readings if self.exact else 2 * int(neighbors)
+        size = readings if self.exact else 2 * conditioning
         check_memory(
-            80.0 * size**2,
+            _BYTES_PER_ENTRY * float(size) ** 2,
             f"A likelihood that takes {count(size, 'reading')} at once",
             "Leave out neighbors= for the approximation, or select fewer stations or times.",
         )
-        schemes: Sequence[VecchiaScheme | None]
-        if self.exact:
-            schemes = [None]
-            edges = np.array([0, len(days)])
-            reach = 0
-        else:
-            scheme = VecchiaScheme.of(positions, int(neighbors), readings / values.size)
-            schemes = scheme.split()
-            edges = graph.even_edges(len(days), _SLAB_TIMES)
-            reach = scheme.reach
-        windows = column_windows([*(columns[k] for k in moving), values], edges)
-        quantum = 1e-8 * np.diff(days).min(initial=1.0)
-        places = graph.shared(positions)
-        parts = [graph.shared(part) for part in schemes]
-        self.slabs = []
+        scheme = None
+        if not self.exact:
+            filled = readings / latent.values.size
+            scheme = VecchiaScheme.of(stations.positions, conditioning, filled)
+        arrays = [*(columns[k] for k in moving), latent.values]
+        self.slabs = self._slabs(scheme, latent.clock.days, arrays)
+
+    def _slabs(self, scheme: VecchiaScheme | None, days: Array, arrays: list[Values]) -> list[Node]:
+        edges = graph.even_edges(len(days), len(days) if scheme is None else _SLAB_TIMES)
+        memory = 0 if scheme is None else scheme.memory
+        shares = [graph.shared(share) for share in ([None] if scheme is None else scheme.split())]
+        windows = column_windows(arrays, edges)
+        quantum = 1e-8 * np.diff(days).min(initial=1.0)  # lags closer than this are one lag
+        stations = graph.shared(self.stations)
+        slabs = []
         for start, stop in graph.spans(edges):
-            first = max(start - reach, 0)
-            rest = days[first:stop], start - first, quantum, *windows(first, stop)
-            self.slabs += [graph.task(_prepare, places, part, *rest) for part in parts]
-        if not self.lazy:  # the data are in memory anyway, so find their patterns once
-            self.slabs = [
-                graph.shared(s) for s in graph.compute(*self.slabs, lazy=False, label=None)
-            ]
+            first = max(start - memory, 0)
+            period = days[first:stop], start - first, quantum, *windows(first, stop)
+            slabs += [graph.task(_prepare, stations, share, *period) for share in shares]
+        if self.lazy:
+            return slabs
+        # The data are in memory anyway, so their patterns are found once.
+        return [graph.shared(slab) for slab in graph.compute(*slabs, lazy=False, label=None)]
 
     def sum(
         self,
-        method: Callable[..., Any],
-        *args: Any,
-        slabs: Sequence[Any] = (),
+        method: Callable[..., Result],
+        *args: object,
+        slabs: Sequence[Node] = (),
         label: str | None = None,
-    ) -> Any:
+    ) -> Result:
+        """The total of a method of `gaussian.Slab` over some `slabs`, or else over all."""
         args = tuple(map(graph.shared, args))
-        parts = [graph.task(method, slab, *args, alone=self.alone) for slab in slabs or self.slabs]
+        parts = [graph.task(method, slab, *args, alone=self._alone) for slab in slabs or self.slabs]
         return graph.compute(graph.total(parts), lazy=self.lazy, label=label)[0]
 
-    def at(self, model: Model, free: dict[str, float], label: str | None = None) -> Evaluation:
-        return Evaluation(self, model, free, label)
+    def at(self, covariance: Covariance, label: str | None = None) -> Evaluation:
+        return Evaluation(self, covariance, label)
 
 
 class Evaluation:
-    """The likelihood of one model. Derivatives are by x, where `free` holds d parameter / dx."""
+    """The log-likelihood of one covariance, at the best `coefficients` of the columns.
 
-    def __init__(
-        self, likelihood: Likelihood, model: Model, free: dict[str, float], label: str | None
-    ) -> None:
+    `offset_precision` is what the readings know of a constant for each station.
+    """
+
+    def __init__(self, likelihood: Likelihood, covariance: Covariance, label: str | None) -> None:
         self._likelihood = likelihood
-        self._covariance = Differentiable(model, free)
-        products = likelihood.sum(gaussian.Slab.products, self._covariance, label=label)
+        self.covariance = covariance
+        products = likelihood.sum(gaussian.Slab.products, covariance, label=label)
         self.value, self._solution = gaussian.profile(
             products, likelihood.design, likelihood.readings
         )
         self.coefficients = self._solution[likelihood.order]
         self.offset_precision = products.stations
 
-    def gradient(self) -> Array:
+    def gradient(self, slopes: gaussian.Slopes) -> Array:
         design = self._likelihood.design
         static, moving = np.split(self._solution, [design.shape[1]])
-        return self._likelihood.sum(
-            gaussian.Slab.gradient, self._covariance, np.r_[-moving, 1], design @ static
-        )
+        residuals = np.r_[-moving, 1], design @ static
+        gradient = self._likelihood.sum(gaussian.Slab.gradient, self.covariance, slopes, *residuals)
+        return np.asarray(gradient)
 
-    def information(self) -> Array:
-        """A cheap, rough Fisher information: enough to scale the steps of an optimiser."""
+    def information(self, slopes: gaussian.Slopes) -> Array | float:
+        """A rough Fisher information, from two slabs: enough to scale an optimiser's steps."""
         likelihood = self._likelihood
-        size = len(self._covariance.free)
         sample = likelihood.slabs[:: -(-len(likelihood.slabs) // 2)]
-        each = likelihood.sum(gaussian.Slab.information, self._covariance, slabs=sample) / len(
-            sample
-        )
-        return np.zeros((size, size)) + each * likelihood.readings
+        total = likelihood.sum(gaussian.Slab.information, self.covariance, slopes, slabs=sample)
+        return total / len(sample) * likelihood.readings

@@ -7,63 +7,65 @@ ln|K| + ln|P_qq|. So each anchor costs only a factorisation the size of its gaps
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
 
 import numpy as np
 import scipy
 
 from xr_stslr._covariance import cholesky
+from xr_stslr._covariance.covariance import Covariance
+from xr_stslr._covariance.points import Places
 from xr_stslr._likelihood.vecchia import Template
 from xr_stslr._types import Array
 
-
-class Covariance(Protocol):
-    """Functions of the vector between two stations, the lag, and whether they are one station."""
-
-    def values(self, between: Array, lag: Array, same: Array) -> Array: ...
-
-    def slopes(self, between: Array, lag: Array, same: Array) -> Array:
-        """The derivatives by each parameter, on a new first axis."""
+# For pairs of places and their lags: the covariance's derivatives, on a new first axis.
+Slopes = Callable[[Places, Places, Array], Array]
+# Anchors whose counts of gaps differ by less than this are solved together.
+_GAPS_PER_BATCH = 8
+# The information is taken from this many templates of a slab, and their last readings. It only
+# scales steps, and its cost grows with the cube of the readings.
+_SAMPLE_TEMPLATES = 2
+_SAMPLE_READINGS = 1000
 
 
 @dataclass(frozen=True)
 class Separations:
-    """The distinct separations in a covariance matrix, and each entry's place among them."""
+    """The distinct pairs and lags in a covariance matrix, and each entry's `index` among them."""
 
-    distinct: tuple[Array, Array, Array]
+    first: Places
+    second: Places
+    lag: Array
     index: Array
 
     @classmethod
-    def of(cls, positions: Array, stations: Array, days: Array) -> Separations:
+    def of(cls, places: Places, stations: Array, days: Array) -> Separations:
         sites, site_of = np.unique(stations, return_inverse=True)
         times, time_of = np.unique(days, return_inverse=True)
-        gaps = np.abs(times[:, None] - times)
-        _, first, lag_of = np.unique(
-            np.rint(gaps * (2.0**36 / (gaps.max() or 1))), return_index=True, return_inverse=True
-        )
-        if len(sites) ** 2 * len(first) > len(stations) ** 2:  # hardly any separation recurs
+        lags = np.abs(times[:, None] - times)
+        rounded = np.rint(lags * (2.0**36 / (lags.max() or 1)))  # to eleven digits
+        _, distinct, lag_of = np.unique(rounded, return_index=True, return_inverse=True)
+        if len(sites) ** 2 * len(distinct) > len(stations) ** 2:  # hardly any separation recurs
             i, j, index = _triangle(len(stations))
-            between = positions[stations[i]] - positions[stations[j]]
-            return cls((between, np.abs(days[i] - days[j]), stations[i] == stations[j]), index)
+            return cls(places[stations[i]], places[stations[j]], np.abs(days[i] - days[j]), index)
         i, j, pair_of = _triangle(len(sites))
-        index = (pair_of * len(first))[site_of][:, site_of]
-        index += lag_of.reshape(gaps.shape)[time_of][:, time_of]
-        between = positions[sites[i]] - positions[sites[j]]
-        return cls((between[:, None], gaps.ravel()[first][None], (i == j)[:, None]), index)
+        index = (pair_of * len(distinct))[site_of][:, site_of]
+        index += lag_of.reshape(lags.shape)[time_of][:, time_of]
+        return cls(places[sites[i, None]], places[sites[j, None]], lags.ravel()[distinct], index)
 
     def matrix(self, covariance: Covariance) -> Array:
-        return covariance.values(*self.distinct).ravel()[self.index]
+        pairs = covariance.pairs(self.first, self.second)
+        return covariance.at(pairs, self.lag).ravel()[self.index]
 
-    def slopes(self, covariance: Covariance) -> Array:
-        slopes = covariance.slopes(*self.distinct)
-        return slopes.reshape(len(slopes), int(np.prod(slopes.shape[1:])))
+    def slopes(self, slopes: Slopes) -> Array:
+        """On (parameter, separation)."""
+        found = slopes(self.first, self.second, self.lag)
+        return found.reshape(len(found), int(np.prod(found.shape[1:])))
 
-    def gradient(self, covariance: Covariance, by_entry: Array) -> Array:
+    def gradient(self, slopes: Slopes, by_entry: Array) -> Array:
         """The derivatives by the parameters, from those by the matrix's entries."""
-        slopes = self.slopes(covariance)
-        return slopes @ np.bincount(self.index.ravel(), by_entry.ravel(), slopes.shape[1])
+        found = self.slopes(slopes)
+        return found @ np.bincount(self.index.ravel(), by_entry.ravel(), found.shape[1])
 
 
 def _triangle(size: int) -> tuple[Array, Array, Array]:
@@ -73,7 +75,7 @@ def _triangle(size: int) -> tuple[Array, Array, Array]:
     return i, j, index
 
 
-class _Piece:
+class _JointDensity:
     """The joint density of a template's first `size` readings, at each anchor."""
 
     def __init__(self, template: Template, whitener: Array, size: int) -> None:
@@ -87,8 +89,9 @@ class _Piece:
         self.batches = []
         counts = gaps.sum(axis=1)
         padded = np.pad(self.precision, (0, 1)) if counts.any() else self.precision
-        for level in np.unique((counts[counts > 0] + 7) // 8):
-            rows = np.flatnonzero((counts + 7) // 8 == level)
+        levels = -(-counts // _GAPS_PER_BATCH)
+        for level in np.unique(levels[counts > 0]):
+            rows = np.flatnonzero(levels == level)
             packed = np.ascontiguousarray(np.packbits(gaps[rows], axis=1))
             _, first, pattern = np.unique(
                 packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True
@@ -124,16 +127,16 @@ class _Piece:
         return total.reshape(side, side)[:-1, :-1]
 
 
-def _pieces(
+def _densities(
     template: Template, separations: Separations, covariance: Covariance
-) -> Iterator[tuple[int, _Piece]]:
+) -> Iterator[tuple[int, _JointDensity]]:
     """A conditional density is the joint one over that of what is given."""
     whitener = cholesky.invert(
         cholesky.factorise(separations.matrix(covariance), template.stations)
     )
-    yield 1, _Piece(template, whitener, len(whitener))
+    yield 1, _JointDensity(template, whitener, len(whitener))
     if template.given:
-        yield -1, _Piece(template, whitener, template.given)
+        yield -1, _JointDensity(template, whitener, template.given)
 
 
 @dataclass(frozen=True)
@@ -145,7 +148,7 @@ class Products:
     log_det: float
     columns: Array
     mixed: Array
-    stations: Any
+    stations: scipy.sparse.csr_array
 
     def __add__(self, other: Products) -> Products:
         return Products(
@@ -157,13 +160,13 @@ class Products:
 class Slab:
     """Some templates, and the (station, time) columns that they read. The last is the data."""
 
-    positions: Array
+    places: Places
     templates: Sequence[Template]
     columns: Sequence[Array]
 
     def _walk(self) -> Iterator[tuple[Template, Separations, Array, Array, Array]]:
         for template in self.templates:
-            separations = Separations.of(self.positions, template.stations, template.days)
+            separations = Separations.of(self.places, template.stations, template.days)
             sites, site_of = np.unique(template.stations, return_inverse=True)
             indicators = (site_of[:, None] == np.arange(len(sites))).astype(float)
             yield (
@@ -175,22 +178,22 @@ class Slab:
             )
 
     def products(self, covariance: Covariance) -> Products:
-        n = len(self.positions)
+        n = len(self.places)
         k = len(self.columns)
         log_det = 0.0
         columns = np.zeros((k, k))
         mixed = np.zeros((n, k))
         by_sites: dict[bytes, Array] = {}
         for template, separations, sites, indicators, values in self._walk():
-            for sign, piece in _pieces(template, separations, covariance):
-                full = piece.completed(values)
-                loads = piece.precision @ indicators[: piece.size]
-                log_det += sign * piece.log_det
-                columns += sign * full.reshape(k, -1) @ (full @ piece.precision).reshape(k, -1).T
+            for sign, density in _densities(template, separations, covariance):
+                full = density.completed(values)
+                loads = density.precision @ indicators[: density.size]
+                log_det += sign * density.log_det
+                columns += sign * full.reshape(k, -1) @ (full @ density.precision).reshape(k, -1).T
                 mixed[sites] += sign * (full.sum(axis=1) @ loads).T
-                block = piece.anchors * indicators[: piece.size].T @ loads
-                if piece.batches:
-                    block -= loads.T @ piece.uncertainty() @ loads
+                block = density.anchors * indicators[: density.size].T @ loads
+                if density.batches:
+                    block -= loads.T @ density.uncertainty() @ loads
                 by_sites[sites.tobytes()] = by_sites.get(sites.tobytes(), 0) + sign * block
         entries = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
         for key, block in by_sites.items():
@@ -201,7 +204,9 @@ class Slab:
         data, i, j = map(np.concatenate, zip(*entries, strict=True))
         return Products(log_det, columns, mixed, scipy.sparse.csr_array((data, (i, j)), (n, n)))
 
-    def gradient(self, covariance: Covariance, contrast: Array, level: Array) -> Array | float:
+    def gradient(
+        self, covariance: Covariance, slopes: Slopes, contrast: Array, level: Array
+    ) -> Array | float:
         """The gradient, for the residuals `contrast` · columns less each station's `level`."""
         gradient: Array | float = 0.0
         for template, separations, _, _, values in self._walk():
@@ -209,28 +214,28 @@ class Slab:
                 np.tensordot(contrast, values, 1) - level[template.stations] * ~template.gaps
             )
             by_entry = np.zeros(separations.index.shape)
-            for sign, piece in _pieces(template, separations, covariance):
-                precision = piece.precision
-                size = piece.size
-                scores = piece.completed(residuals[None])[0] @ precision
-                total = scores.T @ scores - piece.anchors * precision
-                if piece.batches:
-                    total += precision @ piece.uncertainty() @ precision
+            for sign, density in _densities(template, separations, covariance):
+                precision = density.precision
+                size = density.size
+                scores = density.completed(residuals[None])[0] @ precision
+                total = scores.T @ scores - density.anchors * precision
+                if density.batches:
+                    total += precision @ density.uncertainty() @ precision
                 by_entry[:size, :size] += sign / 2 * total
-            gradient = gradient + separations.gradient(covariance, by_entry)
+            gradient = gradient + separations.gradient(slopes, by_entry)
         return gradient
 
-    def information(self, covariance: Covariance) -> Array | float:
+    def information(self, covariance: Covariance, slopes: Slopes) -> Array | float:
         """Roughly, the Fisher information of one reading: from a few templates, without gaps."""
         total = 0.0
         readings = 0
-        for template in sorted(self.templates, key=lambda t: -t.gaps.size)[:2]:
-            stations = template.stations[-1000:]
-            days = template.days[-1000:]
-            separations = Separations.of(self.positions, stations, days)
+        for template in sorted(self.templates, key=lambda t: -t.gaps.size)[:_SAMPLE_TEMPLATES]:
+            stations = template.stations[-_SAMPLE_READINGS:]
+            days = template.days[-_SAMPLE_READINGS:]
+            separations = Separations.of(self.places, stations, days)
             whitener = cholesky.invert(cholesky.factorise(separations.matrix(covariance), stations))
             given = max(template.given - len(template.stations) + len(stations), 0)
-            white = whitener @ separations.slopes(covariance)[:, separations.index] @ whitener.T
+            white = whitener @ separations.slopes(slopes)[:, separations.index] @ whitener.T
             white[:, :given, :given] = 0
             white = white.reshape(len(white), -1)
             total = total + white @ white.T / 2

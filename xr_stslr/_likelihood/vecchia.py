@@ -3,6 +3,8 @@
 Stations are put in groups and times in order. A group's readings at one time are conditioned on
 nearby earlier groups at that time, and on the recent past of the group and its surroundings.
 That template is the same at every time of a regular axis, so one factorisation serves them all.
+
+The approximation is Vecchia's (1988), by blocks as in Stein, Chi and Welty (2004).
 """
 
 from __future__ import annotations
@@ -17,6 +19,8 @@ from xr_stslr._types import Array
 
 # Past this share of gaps, correcting a shared template costs more than factorising anew.
 _MOST_GAPS = 0.35
+# Enough work that dask's cost for a task does not count.
+_GROUPS_PER_TASK = 6
 
 
 @dataclass(frozen=True)
@@ -73,18 +77,20 @@ class VecchiaScheme:
     @classmethod
     def of(cls, positions: Array, neighbors: int, filled: float) -> VecchiaScheme:
         """About `neighbors` readings condition each block, where a share `filled` is not gaps."""
+        # The default 256 then go to 80 stations at three times.
         width = min(len(positions), max(round(5 * neighbors**0.5), 4))
         stride = max(int(1 / filled), 1)
         depth = max(round(neighbors / width), 1) * stride
         return cls(_groups(positions, width), stride, np.arange(depth, 0, -1))
 
     @property
-    def reach(self) -> int:
+    def memory(self) -> int:
+        """The most steps back from which a reading conditions a block."""
         return int(self.lags[0])
 
     def split(self) -> list[VecchiaScheme]:
         """The same work in shares of a few groups."""
-        shares = max(min(len(self.groups), 2), -(-len(self.groups) // 6))
+        shares = max(min(len(self.groups), 2), -(-len(self.groups) // _GROUPS_PER_TASK))
         return [
             VecchiaScheme(self.groups[k::shares], self.stride, self.lags) for k in range(shares)
         ]
@@ -132,11 +138,13 @@ def _groups(positions: Array, width: int) -> list[Group]:
     everyone = np.arange(len(positions))
     if width >= len(positions):
         return [Group(everyone, everyone[:0], everyone)]
+    # Two fifths of the width are the group's own. The rest surround it: some of the spread ones,
+    # then the nearest earlier ones, then a few later ones whose past alone is known.
     size = max(2 * width // 5, 1)
 
     def nearest(rows: Array, to: Array, number: int) -> Array:
-        reach = geometry.distances(positions[rows], to).min(axis=1)
-        return rows[np.argsort(reach, kind="stable")[:number]]
+        distance = geometry.distances(positions[rows], to).min(axis=1)
+        return rows[np.argsort(distance, kind="stable")[:number]]
 
     cells = geometry.clusters(positions, number=size)
     spread = np.concatenate(

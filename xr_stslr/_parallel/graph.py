@@ -7,14 +7,26 @@ import itertools
 import sys
 import uuid
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from xr_stslr._parallel.threads import one_blas_thread
 from xr_stslr._types import Array
 
+if TYPE_CHECKING:
+    import dask.array
+    import distributed
+    from dask.delayed import Delayed
+    from tqdm import tqdm
+
+Values: TypeAlias = "Array | dask.array.Array"
+Node: TypeAlias = "Delayed"
+
+# Work that ends sooner than this shows no progress bar.
 _QUIET_SECONDS = 2.0
+# A sum waits for this many parts at once. More would keep more of them in memory.
+_PARTS_PER_SUM = 4
 Spans = list[tuple[int, int]]
 
 
@@ -33,12 +45,12 @@ def spans(edges: Sequence[int] | Array) -> Spans:
     return [(int(edges[i]), int(edges[i + 1])) for i in range(len(edges) - 1)]
 
 
-def _run(function: Callable[..., Any], *args: Any) -> Any:
+def _run(function: Callable[..., object], *args: object) -> object:
     with one_blas_thread():
         return function(*args)
 
 
-def shared(value: Any) -> Any:
+def shared(value: object) -> Node:
     """A value that tasks take as it is: dask neither searches, hashes nor copies it."""
     from dask.delayed import Delayed
 
@@ -48,28 +60,29 @@ def shared(value: Any) -> Any:
     return _node(functools.partial(_identity, value), "value")
 
 
-def _identity(value: Any) -> Any:
+def _identity(value: object) -> object:
     return value
 
 
-def task(function: Callable[..., Any], *args: Any, alone: bool = False) -> Any:
+def task(function: Callable[..., object], *args: object, alone: bool = False) -> Node:
     """`function(*args)` as a node of a graph. One that runs `alone` may use every core."""
     args = tuple(a if a is None or isinstance(a, int | float | str) else shared(a) for a in args)
     run = function if alone else functools.partial(_run, function)
     return _node(run, getattr(function, "__name__", "task").strip("_"), *args)
 
 
-def _node(function: Callable[..., Any], name: str, *args: Any) -> Any:
+def _node(function: Callable[..., object], name: str, *args: object) -> Node:
     import dask
 
     key = f"stslr_{name}-{uuid.uuid4().hex}"
     return dask.delayed(function, name=name, traverse=False)(*args, dask_key_name=key)
 
 
-def total(parts: list[Any]) -> Any:
+def total(parts: list[Node]) -> Node:
     """The sum of the nodes, in order, as a tree."""
     while len(parts) > 1:
-        parts = [task(_add, *parts[i : i + 4]) for i in range(0, len(parts), 4)]
+        starts = range(0, len(parts), _PARTS_PER_SUM)
+        parts = [task(_add, *parts[i : i + _PARTS_PER_SUM]) for i in starts]
     return parts[0]
 
 
@@ -77,21 +90,30 @@ def _add(*parts: Any) -> Any:
     return sum(parts[1:], parts[0])
 
 
-def as_array(node: Any, shape: tuple[int, ...], dtype: Any = float) -> Any:
+def as_array(node: Node, shape: tuple[int, ...]) -> Values:
     """A node whose result has a known shape, as a dask array."""
     import dask.array
 
-    return dask.array.from_delayed(
-        node, shape, dtype=dtype, meta=np.empty((0,) * len(shape), dtype)
-    )
+    return dask.array.from_delayed(node, shape, dtype=float, meta=np.empty((0,) * len(shape)))
 
 
-def finish(node: Any, shape: tuple[int, ...], *, lazy: bool, label: str) -> Any:
+def as_leaf(values: Values) -> Values:
+    """The values, in a last layer of their own if they are lazy.
+
+    `dask.compute` of a Dataset loses a variable from which another one is computed: it fuses the
+    first into the second. Nothing is computed from a leaf.
+    """
+    if isinstance(values, np.ndarray | np.generic):
+        return values
+    return values.map_blocks(_identity, meta=values._meta)
+
+
+def finish(node: Node, shape: tuple[int, ...], *, lazy: bool, label: str) -> Values:
     """The node's array: lazy for lazy input, and else computed."""
     return as_array(node, shape) if lazy else compute(node, lazy=False, label=label)[0]
 
 
-def assemble(nodes: list[Any], axes: Sequence[Spans], *, lazy: bool, label: str) -> Any:
+def assemble(nodes: list[Node], axes: Sequence[Spans], *, lazy: bool, label: str) -> Values:
     """One array from blocks in row-major order, which have the given spans along each axis."""
     boxes = list(itertools.product(*axes))
     if lazy:
@@ -107,7 +129,9 @@ def assemble(nodes: list[Any], axes: Sequence[Spans], *, lazy: bool, label: str)
     return result
 
 
-def elementwise(function: Callable[..., Any], outputs: int, *arrays: Any) -> tuple[Any, ...]:
+def elementwise(
+    function: Callable[..., tuple[Values, ...]], outputs: int, *arrays: Values
+) -> tuple[Values, ...]:
     """The `outputs` float arrays of a function of NumPy arrays; lazy if any input is."""
     if all(isinstance(array, np.ndarray) for array in arrays):
         return function(*arrays)
@@ -119,7 +143,7 @@ def elementwise(function: Callable[..., Any], outputs: int, *arrays: Any) -> tup
     )
 
 
-def compute(*nodes: Any, lazy: bool, label: str | None) -> tuple[Any, ...]:
+def compute(*nodes: Node, lazy: bool, label: str | None) -> tuple[Any, ...]:
     """Run graphs, with a progress bar if they take long and there is a `label`.
 
     Graphs over dask input go to the user's scheduler. Those over NumPy input run on local threads.
@@ -134,21 +158,21 @@ def compute(*nodes: Any, lazy: bool, label: str | None) -> tuple[Any, ...]:
         return dask.compute(*nodes, **options)
     with progress_bar(label, "tasks") as bar:
 
-        def start(graph: Any, state: dict[str, Any]) -> None:
+        def start(graph: object, state: dict[str, Any]) -> None:
             bar.total = len(state["ready"]) + len(state["waiting"])
 
         with Callback(start_state=start, posttask=lambda *_: bar.update()):
             return dask.compute(*nodes, **options)
 
 
-def progress_bar(label: str, unit: str, total: int | None = None) -> Any:
+def progress_bar(label: str, unit: str, total: int | None = None) -> tqdm:
     """A bar that appears only once the work has proved long."""
     from tqdm import tqdm
 
     return tqdm(desc=label, total=total, delay=_QUIET_SECONDS, leave=False, unit=f" {unit}")
 
 
-def _client() -> Any:
+def _client() -> distributed.Client | None:
     """The dask.distributed client, if that is the scheduler in force."""
     if "distributed" not in sys.modules:
         return None
@@ -158,7 +182,9 @@ def _client() -> Any:
     return owner if isinstance(owner, sys.modules["distributed"].Client) else None
 
 
-def _compute_on(client: Any, nodes: tuple[Any, ...], label: str | None) -> tuple[Any, ...]:
+def _compute_on(
+    client: distributed.Client, nodes: tuple[Node, ...], label: str | None
+) -> tuple[Any, ...]:
     import distributed
 
     futures = client.compute(list(nodes))

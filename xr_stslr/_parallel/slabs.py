@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from xr_stslr._parallel import graph
+from xr_stslr._parallel.graph import Node, Values
 from xr_stslr._types import Array
+
+if TYPE_CHECKING:
+    import dask.array
 
 # A slab holds every station and about this many values, which bounds the memory of a task.
 SLAB_VALUES = 4_000_000
+# Shorter slabs would be mostly margin: a variogram reads up to 120 steps past each.
 _MIN_SLAB_TIMES = 366
 
 
 class Slabs:
     """A (station, time, …) array cut along time, to be handed to tasks."""
 
-    def __init__(self, values: Any, edges: Array | None = None) -> None:
+    def __init__(self, values: Values, edges: Array | None = None) -> None:
         if edges is None:
             most = max(SLAB_VALUES // values.shape[0], _MIN_SLAB_TIMES)
             edges = graph.even_edges(values.shape[1], most)
@@ -26,14 +31,15 @@ class Slabs:
         self.spans = graph.spans(edges)
         self._values = values
         if not isinstance(values, np.ndarray):
-            tallest, longest = map(max, values.chunks[:2])
+            lazy = values
+            tallest, longest = map(max, lazy.chunks[:2])
             if longest > np.diff(edges).max() and SLAB_VALUES // longest > 2 * tallest:
                 # Join thin chunks before they are split, or the pieces would be very many.
-                values = values.rechunk({0: SLAB_VALUES // longest})
+                lazy = lazy.rechunk({0: SLAB_VALUES // longest})
             chunks = (-1, tuple(np.diff(edges).tolist()), *[-1] * (values.ndim - 2))
-            self._blocks = values.rechunk(chunks).to_delayed().ravel()
+            self._blocks = lazy.rechunk(chunks).to_delayed().ravel()
 
-    def window(self, start: int, stop: int) -> Any:
+    def window(self, start: int, stop: int) -> Node:
         """All stations at the times from `start` to `stop`, as an argument for `task`."""
         if isinstance(self._values, np.ndarray):
             return graph.shared(self._values[:, start:stop])
@@ -56,8 +62,8 @@ def _join(*parts: Array) -> Array:
 
 
 def map_slabs(
-    function: Callable[..., Any], values: Any, columns: Sequence[Any], *args: Any
-) -> list[Any]:
+    function: Callable[..., object], values: Values, columns: Sequence[Values], *args: object
+) -> list[Node]:
     """The nodes `function(*args, slab, *columns)`, for each slab of time."""
     slabs = Slabs(values)
     windows = column_windows(columns, slabs.edges)
@@ -65,18 +71,22 @@ def map_slabs(
     return [graph.task(function, *args, slabs.window(*s), *windows(*s)) for s in slabs.spans]
 
 
-def column_windows(columns: Sequence[Any], edges: Array) -> Callable[[int, int], list[Any]]:
+def column_windows(columns: Sequence[Values], edges: Array) -> Callable[[int, int], list[Node]]:
     """A function that cuts a window of time from every column that has a time axis."""
     cut = [Slabs(c, edges) if c.shape[1] > 1 else graph.shared(c) for c in columns]
     return lambda *span: [c.window(*span) if isinstance(c, Slabs) else c for c in cut]
 
 
-def chunked_like(column: Any, values: Any) -> Any:
+def like(column: Values, values: Values) -> Values:
+    """A column in memory if the values are, and else in their chunks."""
+    return np.asarray(column) if isinstance(values, np.ndarray) else chunked_like(column, values)
+
+
+def chunked_like(column: Values, values: dask.array.Array) -> Values:
     import dask.array
 
-    chunks = tuple(
-        c if n > 1 else (1,) for c, n in zip(values.chunks[-2:], column.shape, strict=True)
-    )
+    both = zip(values.chunks[-2:], column.shape, strict=True)
+    chunks = tuple(sizes if length > 1 else (1,) for sizes, length in both)
     if isinstance(column, np.ndarray):
         return dask.array.from_array(column, chunks)
     return column.rechunk(chunks)

@@ -9,11 +9,14 @@ import contextlib
 import functools
 import threading
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import threadpoolctl
 
 
 @functools.cache
-def _libraries() -> Any:
+def _libraries() -> threadpoolctl.ThreadpoolController:
     import scipy.linalg  # noqa: F401  (brings a BLAS of its own, which must be seen too)
     import threadpoolctl
 

@@ -4,34 +4,23 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import xarray as xr
 
 from xr_stslr._covariance.model import Model
-from xr_stslr._fit.options import FitOptions
-from xr_stslr._marginal.power import Transform
-from xr_stslr._mean.fitted import FittedTrend
+from xr_stslr._marginal.power import Power
+from xr_stslr._mean.trend import FittedTrend
+from xr_stslr._results import fit_plot, storage, summary
+from xr_stslr._results.contents import FitContents
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True)
-class Source:
-    """What was fitted, and in which units."""
-
-    name: str
-    units: str
-    distance_unit: str
-    lag_unit: str
-    stations: int
-    times: int
-    readings: int
-
-
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Fit:
+class Fit(FitContents):
     """A covariance model and a trend, fitted to a record. Made by `fit` and `load_fit`.
 
     Attributes
@@ -53,6 +42,7 @@ class Fit:
         For ``method="likelihood"``, in the data's original units.
     """
 
+    # The public ones of the base's fields, stated here for help() and for editors.
     model: Model
     stderr: dict[str, float]
     trend: FittedTrend
@@ -63,9 +53,6 @@ class Fit:
     notes: tuple[str, ...]
     log_likelihood: float | None
     aic: float | None
-    _transform: Transform | None
-    _source: Source
-    _options: FitOptions
 
     @property
     def params(self) -> dict[str, float]:
@@ -85,29 +72,36 @@ class Fit:
     @property
     def power(self) -> float | None:
         """The transform's power: 0 for the logarithm, 0.5 for the root, or Box-Cox's estimate."""
-        return None if self._transform is None else self._transform.power
+        return self._marginal.power if isinstance(self._marginal, Power) else None
 
     def __repr__(self) -> str:
-        from xr_stslr._results.summary import as_text
-
-        return as_text(self)
+        return summary.as_text(self)
 
     def _repr_html_(self) -> str:
-        from xr_stslr._results.summary import as_html
-
-        return as_html(self)
+        return summary.as_html(self)
 
     def plot(self, *, surface: bool = False) -> Figure:
         """Draw both marginal variograms with the fitted curves, and the joint one if `surface`.
 
         Needs matplotlib.
         """
-        from xr_stslr._results.fit_plot import plot_fit
-
-        return plot_fit(self, surface=surface)
+        return fit_plot.plot_fit(self, surface=surface)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, for `load_fit`. An older file is replaced whole or not at all."""
-        from xr_stslr._results.storage import save_fit
+        storage.save(self, path)
 
-        save_fit(self, path)
+
+def load_fit(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` wrote, in this release or an earlier one.
+
+    A family of your own must be defined before its fit is loaded.
+
+    Examples
+    --------
+    >>> fit = xr_stslr.datasets.ozone_midwest().stslr.fit()
+    >>> fit.save("ozone.json")
+    >>> load_fit("ozone.json").model == fit.model
+    True
+    """
+    return storage.loads(Fit, Path(path).expanduser().read_bytes(), repr(os.fspath(path)))

@@ -1,75 +1,47 @@
-"""Pictures of a fit and of a cross-validation."""
+"""The picture of a fit: its variograms, with the model's."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy
-import xarray as xr
 
-from xr_stslr._covariance.model import anisotropy_of, distance_scale, kernel_of, semivariance
-from xr_stslr._covariance.names import title
-from xr_stslr._data import axes
-from xr_stslr._data.record import read_stations
-from xr_stslr._data.space import unwrapped
-from xr_stslr._results.fit import Fit
-from xr_stslr._results.summary import variance_unit
+from xr_stslr._covariance.model import covariance_of, title
+from xr_stslr._covariance.points import NO_LAG, ONE_STATION, Pairs
+from xr_stslr._results.contents import FitContents
+from xr_stslr._results.figures import axis_label, new_figure
 from xr_stslr._types import Array
 from xr_stslr._variogram.semivariances import SECTORS
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-def _figure(rows: int, columns: int, heading: str) -> tuple[Any, Any]:
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError(
-            "Plots need matplotlib. Install it with: pip install matplotlib"
-        ) from error
-    figure, panels = plt.subplots(
-        rows, columns, figsize=(4.6 * columns, 3.5 * rows + 0.4), layout="constrained"
-    )
-    figure.suptitle(_literal(heading))
-    return figure, panels.ravel()
-
-
-def _literal(text: str) -> str:
-    """Text that matplotlib will not read as mathematics."""
-    return text.replace("$", r"\$")
-
-
-def _label(name: str, unit: str) -> str:
-    return _literal(name if unit in ("", "1") else f"{name} [{unit.replace('^2', '²')}]")
-
-
-def _expected(
-    fit: Fit, distance: Array, lag: Array, same: Any, azimuth: float | None = None
+def _between_stations(
+    fit: FitContents, distance: Array, lag: Array, azimuth: float | None = None
 ) -> Array:
     """The model's variogram in one direction, or averaged over all."""
-    directions = [azimuth] if azimuth is not None or not anisotropy_of(fit.model) else SECTORS
-    scales = [distance_scale(fit.model, direction) for direction in directions]
-    return np.mean(
-        [semivariance(fit.model, distance * s, lag, np.asarray(same)) for s in scales], axis=0
-    )
+    covariance = covariance_of(fit.model)
+    directions = SECTORS if azimuth is None and covariance.anisotropy else [azimuth]
+    pairs = [Pairs.apart(distance * covariance.lengthening(each)) for each in directions]
+    return np.mean([covariance.semivariance(each, lag) for each in pairs], axis=0)
 
 
-def plot_fit(fit: Fit, *, surface: bool) -> Figure:
+def plot_fit(fit: FitContents, *, surface: bool) -> Figure:
     source = fit._source
-    name = f"{fit.transform}({source.name})" if fit.transform else source.name
-    figure, panels = _figure(1 + surface, 2, f"{name}: {title(fit.model)}")
+    covariance = covariance_of(fit.model)
+    name = source.name if fit._marginal.is_identity else f"{fit._options.transform}({source.name})"
+    figure, panels = new_figure(2 if surface else 1, 2, f"{name}: {title(fit.model)}")
     hours = source.lag_unit == "days" and fit.temporal_variogram.lag.values[-1] < 3
     per_lag = 24 if hours else 1
     labels = (
-        _label("distance", source.distance_unit),
-        _label("time lag", "hours" if hours else source.lag_unit),
-        _label("semivariance", variance_unit(fit)),
+        axis_label("distance", source.distance_unit),
+        axis_label("time lag", "hours" if hours else source.lag_unit),
+        axis_label("semivariance", fit._variance_unit),
     )
     spatial = fit.spatial_variogram
     temporal = fit.temporal_variogram
-    zero = np.zeros(())
     distance = np.linspace(0, 1, 200) ** 2 * float(spatial.upper_edge[-1])
     lag = np.linspace(1e-6, 1, 200) ** 2 * float(temporal.lag[-1])
 
@@ -79,14 +51,14 @@ def plot_fit(fit: Fit, *, surface: bool) -> Figure:
             panels[0].plot(part.mean_distance, part.gamma, "o", ms=3, color=f"C{k}")
             panels[0].plot(
                 distance,
-                _expected(fit, distance, zero, False, azimuth),
+                _between_stations(fit, distance, NO_LAG, azimuth),
                 color=f"C{k}",
                 label=f"{azimuth:g}°",
             )
         panels[0].legend(title="azimuth", ncols=3, fontsize="small", loc="best")
     else:
         panels[0].plot(spatial.mean_distance, spatial.gamma, "o", ms=4, color="C0")
-        panels[0].plot(distance, _expected(fit, distance, zero, False), color="C1")
+        panels[0].plot(distance, _between_stations(fit, distance, NO_LAG), color="C1")
     panels[1].plot(
         per_lag * temporal.mean_lag,
         temporal.gamma,
@@ -95,9 +67,12 @@ def plot_fit(fit: Fit, *, surface: bool) -> Figure:
         color="C0",
         label="residuals",
     )
-    panels[1].plot(per_lag * lag, _expected(fit, zero, lag, True), color="C1", label="model")
+    panels[1].plot(
+        per_lag * lag, covariance.semivariance(ONE_STATION, lag), color="C1", label="model"
+    )
     top = 1.08 * max(panel.dataLim.y1 for panel in panels[:2])
-    if (sill := kernel_of(fit.model).sill) < 1.3 * top:
+    # A sill far above the points would squeeze them into a corner.
+    if (sill := covariance.sill) < 1.3 * top:
         top = max(top, 1.08 * sill)
         for panel in panels[:2]:
             panel.axhline(
@@ -112,14 +87,14 @@ def plot_fit(fit: Fit, *, surface: bool) -> Figure:
 
 
 def _surfaces(
-    figure: Any, panels: Any, fit: Fit, labels: tuple[str, str, str], per_lag: int
+    figure: Figure, panels: list[Axes], fit: FitContents, labels: tuple[str, str, str], per_lag: int
 ) -> None:
     """The joint variogram beside the model's, cell for cell and on one colour scale."""
     joint = fit.variogram
     step = float(fit.temporal_variogram.lag[0])
     bins = fit.spatial_variogram
     lags = np.arange(8) * step if joint is None else joint.lag.values
-    grids = [None, _expected(fit, bins.distance.values, lags[:, None], False)]
+    grids = [None, _between_stations(fit, bins.distance.values, lags[:, None])]
     if joint is not None:
         joint = joint.isel(distance=slice(1, None))
         over = [dim for dim in joint.dims if dim == "azimuth"]
@@ -143,74 +118,3 @@ def _surfaces(
         else:
             mesh = panel.pcolormesh(*edges, grid, vmin=0, vmax=top)
     figure.colorbar(mesh, ax=panels, label=labels[2])
-
-
-def plot_validation(data: xr.Dataset) -> Figure:
-    """Draw the result of `cross_validate`: observed against predicted, calibration, and a map.
-
-    Needs matplotlib.
-    """
-    if not isinstance(data, xr.Dataset) or not {"observed", "z_score", "rmse"} <= {*data.data_vars}:
-        raise ValueError("plot_validation takes the result of ds.stslr.cross_validate(fit).")
-    data, sites = data.compute(), read_stations(data)
-    unit = data.error.attrs.get("units", "1")
-    kept = data.z_score.notnull().values
-    rmse = f"{float(data.rmse):.3g} {unit * (unit != '1')}".strip()
-    heading = f"Left out by {data.attrs.get('by', 'fold')}: RMSE {rmse}"
-    figure, (scatter, calibration, on_map) = _figure(1, 3, heading)
-
-    observed = data.observed.values[kept]
-    predicted = data.prediction.values[kept]
-    ends = [min(observed.min(), predicted.min()), max(observed.max(), predicted.max())]
-    cells = scatter.hexbin(
-        predicted, observed, gridsize=45, bins="log", mincnt=1, extent=ends * 2, linewidths=0.1
-    )
-    ticks = [m * 10**k for k in range(10) for m in (1, 2, 5)]
-    ticks = ticks[:: 3 if cells.norm.vmax >= 100 else 1]
-    figure.colorbar(cells, label="readings", ticks=ticks, format="{x:,.0f}").minorticks_off()
-    scatter.plot(ends, ends, color="C3", lw=1)
-    names = [_label(data[n].attrs.get("long_name", n), unit) for n in ("prediction", "observed")]
-    scatter.set(
-        title=f"Correlation {float(data.correlation):.2f}", xlabel=names[0], ylabel=names[1]
-    )
-
-    stated = np.linspace(0, 100, 101)
-    levels = np.sort(100 * scipy.special.erf(np.abs(data.z_score.values[kept]) / np.sqrt(2)))
-    calibration.plot([0, 100], [0, 100], color="0.5", ls=":", label="ideal")
-    calibration.plot(
-        stated, 100 * np.searchsorted(levels, stated, "right") / len(levels), label="found"
-    )
-    calibration.legend(loc="lower right")
-    calibration.set(
-        title=f"95% intervals cover {float(data.coverage):.1%}",
-        xlabel="stated interval [%]",
-        ylabel="readings inside [%]",
-        xlim=(0, 100),
-        ylim=(0, 100),
-    )
-
-    station, _ = axes.find_layout(data)
-    errors = np.sqrt(
-        (data.error**2).mean([dim for dim in data.error.dims if dim != station])
-    ).values
-    order = np.argsort(errors)
-    scale = sites.space.km or 1.0
-    x = unwrapped(sites.x) if sites.space.geographic else sites.x * scale
-    dots = on_map.scatter(
-        x[order],
-        sites.y[order] * scale,
-        c=errors[order],
-        s=np.clip(4000 / len(x), 4, 40),
-        cmap="magma_r",
-        edgecolors="0.4",
-        linewidths=0.3,
-    )
-    figure.colorbar(dots, label=_label("RMSE", unit))
-    if sites.space.geographic:
-        on_map.set(xlabel="longitude [°]", ylabel="latitude [°]")
-        on_map.set_aspect(1 / max(np.cos(np.radians(np.nanmean(sites.y))), 0.2), "datalim")
-    else:
-        on_map.set(xlabel=_label("x", sites.space.unit), ylabel=_label("y", sites.space.unit))
-        on_map.set_aspect(1, "datalim")
-    on_map.set_title("Error by station")
-    return figure

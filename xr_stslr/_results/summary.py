@@ -6,21 +6,15 @@ import html
 import math
 import textwrap
 
-from xr_stslr._covariance.model import kind_of, parameter_slots
-from xr_stslr._covariance.names import title
-from xr_stslr._data.record import squared
+from xr_stslr._covariance.model import parameter_slots, title
+from xr_stslr._covariance.parameters import Unit
 from xr_stslr._messages import count
-from xr_stslr._results.fit import Fit
+from xr_stslr._results.contents import FitContents
 
 _HEADER = ("parameter", "estimate", "std. error", "unit")
 
 
-def variance_unit(fit: Fit) -> str:
-    """The unit of the fit's variances; empty if the data have none or are transformed."""
-    return "" if fit.transform or fit._source.units == "1" else squared(fit._source.units)
-
-
-def _facts(fit: Fit) -> list[tuple[str, str]]:
+def _facts(fit: FitContents) -> list[tuple[str, str]]:
     source = fit._source
     trend = fit.trend
     sizes = f"{count(source.stations, 'station')} × {count(source.times, 'time')}"
@@ -30,11 +24,9 @@ def _facts(fit: Fit) -> list[tuple[str, str]]:
     elif trend.coefficients:
         terms += f" (R = {trend.r:.2f})"
     facts = [("data", f"{source.name}, {sizes}, {count(source.readings, 'reading')}")]
-    if fit.transform:
-        facts.append(
-            ("transform", fit.transform + f", power {fit.power:g}" * (fit.transform == "boxcox"))
-        )
-    facts += [("trend", terms), ("method", fit.method)]
+    if not fit._marginal.is_identity:
+        facts.append(("transform", fit._marginal.title()))
+    facts += [("trend", terms), ("method", fit._options.method)]
     if fit.log_likelihood is not None:
         facts.append(("likelihood", f"ln L = {fit.log_likelihood:,.1f}, AIC = {fit.aic:,.1f}"))
     return facts
@@ -45,26 +37,32 @@ def _number(value: float, digits: int) -> str:
     return f"{rounded:,.0f}" if 10**digits <= abs(rounded) < 1e7 else f"{rounded:.{digits}g}"
 
 
-def _table(fit: Fit) -> list[tuple[str, ...]]:
-    units = {
-        "variance": variance_unit(fit),
-        "length": fit._source.distance_unit,
-        "timescale": fit._source.lag_unit,
+def _table(fit: FitContents) -> list[tuple[str, ...]]:
+    units: dict[Unit, str] = {
+        "squared": fit._variance_unit,
+        "distance": fit._source.distance_unit,
+        "lag": fit._source.lag_unit,
+        "degrees": "degrees",
+        "none": "",
     }
+    params = fit.model.params
     rows: list[tuple[str, ...]] = []
-    for name, (_, field) in parameter_slots(fit.model).items():
-        error = "-" if math.isnan(fit.stderr[name]) else _number(fit.stderr[name], 2)
-        error = "fixed" if name in fit._options.fixed else error
-        unit = units.get(kind_of(field), "degrees" if field == "angle" else "")
-        rows.append((name, _number(fit.params[name], 4), error, unit))
+    for name, slot in parameter_slots(fit.model).items():
+        if name in fit._options.fixed:
+            error = "fixed"
+        elif math.isnan(fit.stderr[name]):
+            error = "-"
+        else:
+            error = _number(fit.stderr[name], 2)
+        rows.append((name, _number(params[name], 4), error, units[slot.parameter.unit]))
     return rows
 
 
-def _remarks(fit: Fit) -> list[tuple[str, str]]:
+def _remarks(fit: FitContents) -> list[tuple[str, str]]:
     return [("Warning", text) for text in fit.warnings] + [("Note", text) for text in fit.notes]
 
 
-def as_text(fit: Fit) -> str:
+def as_text(fit: FitContents) -> str:
     rows = [_HEADER, *_table(fit)]
     width = max(len(row[0]) for row in rows)
     lines = [f"Fit of {title(fit.model)}", *(f"  {k:<11}{v}" for k, v in _facts(fit)), ""]
@@ -80,7 +78,7 @@ def as_text(fit: Fit) -> str:
     return "\n".join(lines)
 
 
-def as_html(fit: Fit) -> str:
+def as_html(fit: FitContents) -> str:
     def row(cells: tuple[str, ...], tag: str) -> str:
         sides = ("left", "right", "right", "left") if len(cells) == 4 else ("left", "left")
         return "<tr>{}</tr>".format(

@@ -1,4 +1,4 @@
-"""Gaussian random fields on places × times: sums of waves, exact draws, and nuggets."""
+"""Gaussian random fields on places × times: sums of waves, and exact draws."""
 
 from __future__ import annotations
 
@@ -7,12 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from xr_stslr._covariance.kernel import Kernel
+from xr_stslr._covariance.covariance import Covariance
+from xr_stslr._covariance.points import Points
 from xr_stslr._covariance.spectra import Waves
-from xr_stslr._data import geometry
 from xr_stslr._types import Array
 
+# This many phases stay in the processor's cache.
 _PHASES_AT_ONCE = 100_000
+# Per km or day. Times a date in days, float64 still holds a hundredth of a turn. It is no round
+# number, so that folding does not make round rates stand still.
 _MOST_TURNS = np.pi * 1e9
 
 
@@ -51,40 +54,11 @@ def wave_field(
     return field
 
 
-def exact_fields(kernel: Kernel, places: Array, days: Array, normals: Array) -> Array:
-    """The continuous field at readings, on (reading, realisation), from normals of that shape."""
-    matrix = np.empty((len(places), len(places)))
-    for start in range(0, len(places), 256):
-        rows = slice(start, start + 256)
-        matrix[rows] = kernel.field(
-            geometry.distances(places[rows], places), np.abs(days[rows, None] - days)
-        )
+def exact_fields(covariance: Covariance, points: Points, normals: Array) -> Array:
+    """Fields at the points, on (point, realisation), from normals of that shape."""
+    matrix = covariance.matrix(points, points)
     # With pivots, because repeated readings and smooth fields are rightly singular.
     lower, order, rank, _ = scipy.linalg.lapack.dpstrf(matrix.T, lower=True, overwrite_a=True)
     fields = np.empty_like(normals)
     fields[order - 1] = np.tril(lower[:, :rank]) @ normals[:rank]
     return fields
-
-
-def _scrambled(bits: Array) -> Array:
-    """The finaliser of SplitMix64 (Steele, Lea and Flood, 2014)."""
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> np.uint64(31))
-
-
-def nugget_field(kernel: Kernel, random: np.random.Generator, sites: Array, days: Array) -> Array:
-    """Offsets and noise on (site, day). Each is a function of the site's number and of the day,
-    so a reading has the same one in whichever block it is asked for.
-    """
-    site_key, noise_key = random.integers(2**63, size=2).astype(np.uint64)
-    sites = _scrambled(sites.astype(np.uint64) + np.uint64(1))[:, None]
-
-    def normals(bits: Array) -> Array:
-        return scipy.special.ndtri(((_scrambled(bits) >> np.uint64(12)) + 0.5) * 2.0**-52)
-
-    field = np.sqrt(kernel.site_nugget) * normals(sites + site_key)
-    if kernel.noise:
-        times = _scrambled((days + 0.0).view(np.uint64) + noise_key)
-        field = field + np.sqrt(kernel.noise) * normals(sites + times)
-    return field

@@ -2,37 +2,37 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xr_stslr._covariance.model import Model
 from xr_stslr._data.axes import Data
-from xr_stslr._data.clock import Clock
+from xr_stslr._data.clock import Clock, Times
+from xr_stslr._data.domain import TargetDomain
 from xr_stslr._data.record import Record
-from xr_stslr._data.targets import Targets, read_targets
-from xr_stslr._fit.options import Neighbors
-from xr_stslr._kriging.plan import krige, match_stations
-from xr_stslr._kriging.prediction import check_output, target_times
-from xr_stslr._mean.extrapolation import warn_if_remote
-from xr_stslr._mean.fitted import residuals
-from xr_stslr._mean.target_trend import trend_at
+from xr_stslr._data.targets import At, Targets, check_output, read_targets, target_times
+from xr_stslr._kriging.plan import krige
+from xr_stslr._kriging.targets import target_places, warn_if_remote
+from xr_stslr._messages import Neighbors
 from xr_stslr._parallel import graph, slabs
-from xr_stslr._results.applying import Setting, read_with, transformed
+from xr_stslr._parallel.graph import Values
+from xr_stslr._process import Process
+from xr_stslr._results.applying import process_of, read_with
 from xr_stslr._results.fit import Fit
-from xr_stslr._simulation.drawing import Cells, Draw
-from xr_stslr._types import Array
+from xr_stslr._simulation.drawing import Draw, Lattice
+
+# Realisations share a kriging system, as many as make up this many slabs of values.
+_SLABS_PER_KRIGING = 4
 
 
 def simulate(
     data: Data,
     model: Model | Fit,
-    at: Any = None,
+    at: At | None = None,
     *,
-    time: Any = None,
+    time: Times | None = None,
     n: int = 1,
     seed: int | None = None,
     conditional: bool = False,
@@ -67,28 +67,39 @@ def simulate(
     -------
     xarray.DataArray
         With a leading ``realization`` dimension. Lazy for dask input.
+
+    References
+    ----------
+    Shinozuka and Jan (1972), Digital simulation of random processes and its applications,
+    *Journal of Sound and Vibration* 25, for the waves. Chilès and Delfiner (2012),
+    *Geostatistics: Modeling Spatial Uncertainty*, chapter 7, for conditioning by kriging.
+
+    Examples
+    --------
+    >>> ds = xr_stslr.datasets.ozone_midwest().isel(time=slice(5))
+    >>> model = xr_stslr.STSLR(300, 350, 5) + xr_stslr.Noise(20)
+    >>> fields = ds.stslr.simulate(model, n=3, seed=0, conditional=True)
+    >>> fields.dims, bool(abs(fields - ds.ozone).max() < 1e-9)
+    (('realization', 'station', 'time'), True)
     """
-    record, setting = read_with(data, model, var)
+    record, process = read_with(data, model, var)
     targets = Targets.of_stations(record) if at is None else read_targets(at, record.sites.space)
-    draw = Draw.of(setting.model, n, seed, waves)
-    stamps = target_times(record, time)
-    check_output(targets, len(stamps), lazy=record.lazy, copies=draw.n)
-    days = record.clock.days_of(stamps)
-    if conditional and len(targets.sites) and len(days):
-        warn_if_remote(setting.model, record.sites, targets.sites)
-        values = _conditional(record, setting, draw, targets, days, neighbors)
+    draw = Draw.of(process.covariance, n, seed, waves)
+    domain = TargetDomain.of(targets, record.clock, target_times(record, time))
+    check_output(targets, len(domain.days), lazy=record.lazy, copies=draw.n)
+    if conditional and len(targets.sites) and len(domain.days):
+        warn_if_remote(process, record.sites, targets.sites)
+        latent = _conditional(record, process, draw, domain, neighbors)
     else:
-        (values,) = draw.on([_cells(setting, targets, record.clock, days)], lazy=record.lazy)
-    return _finished(
-        values, setting, draw, targets, record.clock, stamps, record.name, record.units
-    )
+        latent = _free(process, draw, domain, lazy=record.lazy)
+    return _labelled(latent, process, draw, domain, record.name, record.units)
 
 
 def simulate_field(
     model: Model | Fit,
-    at: Any,
+    at: At,
     *,
-    time: Any,
+    time: Times,
     n: int = 1,
     seed: int | None = None,
     waves: int = 1000,
@@ -106,80 +117,65 @@ def simulate_field(
         Whether to return a dask array.
     model, n, seed, waves
         As in `simulate`.
+
+    Examples
+    --------
+    >>> places = xr_stslr.datasets.ozone_midwest().stslr.grid(spacing=100)
+    >>> simulate_field(xr_stslr.STSLR(1, 200, 3), places, time=[0, 1], seed=0).shape
+    (1, 2, 9, 9)
     """
     targets = read_targets(at)
     clock = Clock.around(time)
-    setting = Setting.of(model, targets.sites[targets.sites.placed], clock.unit)
-    draw = Draw.of(setting.model, n, seed, waves)
-    stamps = clock.parse(time)
-    check_output(targets, len(stamps), lazy=lazy, copies=draw.n)
-    (values,) = draw.on([_cells(setting, targets, clock, clock.days_of(stamps))], lazy=lazy)
-    name, units = (
-        (model._source.name, model._source.units) if isinstance(model, Fit) else ("field", "1")
-    )
-    return _finished(values, setting, draw, targets, clock, stamps, name, units)
+    process = process_of(model, targets.sites[targets.sites.placed], clock.unit)
+    draw = Draw.of(process.covariance, n, seed, waves)
+    domain = TargetDomain.of(targets, clock, clock.parse(time))
+    check_output(targets, len(domain.days), lazy=lazy, copies=draw.n)
+    latent = _free(process, draw, domain, lazy=lazy)
+    if isinstance(model, Fit):
+        return _labelled(latent, process, draw, domain, model._source.name, model._source.units)
+    return _labelled(latent, process, draw, domain, "field", "1")
 
 
-def _cells(setting: Setting, targets: Targets, clock: Clock, days: Array) -> Cells:
-    return Cells(
-        setting.positions(targets.sites),
-        np.arange(len(targets.sites)),
-        days + clock.epoch,
-        targets.row,
+def _free(process: Process, draw: Draw, domain: TargetDomain, *, lazy: bool) -> Values:
+    # Days count from the epoch, so that a date has the same field whatever else is asked for.
+    days = domain.days + domain.clock.epoch
+    (latent,) = draw.on(
+        [Lattice(process.places(domain.sites), days, domain.targets.row)], lazy=lazy
     )
+    return latent
 
 
 def _conditional(
-    record: Record,
-    setting: Setting,
-    draw: Draw,
-    targets: Targets,
-    days: Array,
-    neighbors: Neighbors,
-) -> Any:
-    """A free field, plus the kriged difference between the readings and that field."""
-    own = Targets.of_stations(record)
-    check_output(own, len(record.clock), lazy=record.lazy, copies=draw.n)
-    stations = _cells(setting, own, record.clock, record.clock.days)
-    cells = _cells(setting, targets, record.clock, days)
-    station_of = match_stations(record.sites, targets.sites)
-    places = np.where((station_of >= 0)[:, None], stations.places[station_of], cells.places)
-    cells = dataclasses.replace(
-        cells,
-        places=places,
-        sites=np.where(station_of >= 0, station_of, len(record.sites) + cells.sites),
-    )
-    at_stations, at_targets = draw.on([stations, cells], lazy=record.lazy)
-    values = residuals(transformed(record, setting.transform), setting.trend)[:, :, None]
-    each = max(4 * slabs.SLAB_VALUES // min(record.values.size, slabs.SLAB_VALUES), 1)
-    options: dict[str, Any] = {"neighbors": neighbors, "row": targets.row, "station_of": station_of}
-    kriged = [
-        krige(record, values - at_stations[:, :, a:b], setting, targets.sites, days, **options)[
-            ..., :-1
-        ]
-        for a, b in graph.even_spans(draw.n, each)
+    record: Record, process: Process, draw: Draw, domain: TargetDomain, neighbors: Neighbors
+) -> Values:
+    """A free field, plus the kriged difference between the record's latent field and that one."""
+    check_output(Targets.of_stations(record), len(record.clock), lazy=record.lazy, copies=draw.n)
+    places = target_places(process, record.sites, domain.sites)
+    row = domain.targets.row
+    lattices = [
+        Lattice(process.places(record.sites), record.clock.days + record.clock.epoch),
+        Lattice(places, domain.days + record.clock.epoch, row),
     ]
-    return at_targets + np.concatenate(kriged, axis=-1)
+    at_stations, at_targets = draw.on(lattices, lazy=record.lazy)
+    latent = process.latent(record)
+    slab_size = min(record.values.size, slabs.SLAB_VALUES)
+    corrections = []
+    for start, stop in graph.even_spans(
+        draw.n, _SLABS_PER_KRIGING * slabs.SLAB_VALUES // slab_size
+    ):
+        differences = latent.values[:, :, None] - at_stations[:, :, start:stop]
+        kriged = krige(
+            latent, process, places, domain.days, neighbors=neighbors, row=row, fields=differences
+        )
+        corrections.append(kriged[..., :-1])
+    return at_targets + np.concatenate(corrections, axis=-1)
 
 
-def _finished(
-    values: Any,
-    setting: Setting,
-    draw: Draw,
-    targets: Targets,
-    clock: Clock,
-    stamps: Array,
-    name: str,
-    units: str,
+def _labelled(
+    latent: Values, process: Process, draw: Draw, domain: TargetDomain, name: str, units: str
 ) -> xr.DataArray:
-    values = trend_at(setting.trend, targets, clock, stamps)(np.moveaxis(values, -1, 0))
-    if setting.transform is not None:
-        values = setting.transform.back(values)
-    array = targets.label(values, stamps, clock, ("realization",)).assign_coords(
-        realization=np.arange(draw.n)
-    )
-    return array.rename(name).assign_attrs(
-        long_name=f"simulated {name}",
-        units=units,
-        seed=draw.seed if draw.seed < 2**63 else str(draw.seed),
-    )
+    readings = process.on(domain).readings(latent.transpose(2, 0, 1))
+    array = domain.targets.label(readings, domain.stamps, domain.clock, ("realization",))
+    array = array.assign_coords(realization=np.arange(draw.n)).rename(name)
+    seed = draw.seed if draw.seed < 2**63 else str(draw.seed)  # NetCDF holds no larger number
+    return array.assign_attrs(long_name=f"simulated {name}", units=units, seed=seed)

@@ -2,42 +2,35 @@
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Callable, Hashable
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from xr_stslr._covariance.model import Model
-from xr_stslr._data import geometry
 from xr_stslr._data.axes import Data
 from xr_stslr._data.record import Record
-from xr_stslr._fit.fitting import refitted
-from xr_stslr._fit.options import Neighbors
-from xr_stslr._kriging import window as kriging
-from xr_stslr._kriging.neighbourhoods import Neighbourhood
-from xr_stslr._kriging.plan import KrigingPlan, krige
-from xr_stslr._mean.basis import Basis
-from xr_stslr._mean.extrapolation import beyond_period
-from xr_stslr._mean.fitted import FittedTrend, estimate_trend, gather_moments, residuals
-from xr_stslr._mean.left_out import LeftOutTrend, left_out_trend
-from xr_stslr._messages import check_choice, check_count, warn
+from xr_stslr._messages import Neighbors, TooFewReadings, check_choice, check_count, warn
 from xr_stslr._parallel import graph
-from xr_stslr._parallel.slabs import Slabs, chunked_like, column_windows
-from xr_stslr._results.applying import Setting, naming_stations, read_with, transformed
+from xr_stslr._parallel.graph import Values
+from xr_stslr._process import Process
+from xr_stslr._results.applying import read_with
 from xr_stslr._results.fit import Fit
-from xr_stslr._types import Array
+from xr_stslr._validation.one_by_one import one_by_one
 from xr_stslr._validation.scores import judged, scored
+from xr_stslr._validation.splits import SPLITS, Split, SplitName
 
+# The customary number: each fold learns from four fifths of the record.
 _FOLDS = 5
+Estimation = Callable[[Record], Process]
 
 
 def cross_validate(
     data: Data,
     model: Model | Fit,
     *,
-    by: str = "station",
+    by: SplitName = "station",
     folds: int | None = None,
     refit: bool = False,
     var: Hashable | None = None,
@@ -67,211 +60,93 @@ def cross_validate(
         ``z_score`` on the data's dimensions, and the scores ``rmse``, ``mae``, ``bias``,
         ``correlation``, ``crps`` and ``coverage`` (of 95% intervals). Lazy for dask input, except
         that estimates for folds are computed at once.
+
+    References
+    ----------
+    Dubrule (1983), Cross validation of kriging in a unique neighborhood, *Mathematical Geology*
+    15. Gneiting and Raftery (2007), Strictly proper scoring rules, prediction, and estimation,
+    *Journal of the American Statistical Association* 102.
+
+    Examples
+    --------
+    >>> ds = xr_stslr.datasets.ozone_midwest()
+    >>> check = ds.stslr.cross_validate(ds.stslr.fit(), by="station")
+    >>> print(f"RMSE {check.rmse:.0f} ppb, against a spread of {ds.ozone.std():.0f}")
+    RMSE 9 ppb, against a spread of 19
     """
-    record, setting = read_with(data, model, var)
-    return validate(record, model, setting, by, folds, refit, neighbors)
+    record, process = read_with(data, model, var)
+    check_choice("by", by, SPLITS)
+    if not refit:
+        return validate(record, process, SPLITS[by], folds=folds, neighbors=neighbors)
+    if not isinstance(model, Fit):
+        raise TypeError(
+            "refit=True repeats a fit, so it needs a Fit. Make one with ds.stslr.fit(model=model)."
+        )
+
+    def fit_again(training: Record) -> Process:
+        return model._options.repeat(training, model.model)
+
+    return validate(record, process, SPLITS[by], folds=folds, refit=fit_again, neighbors=neighbors)
 
 
 def validate(
     record: Record,
-    model: Model | Fit,
-    setting: Setting,
-    by: str,
-    folds: int | None,
-    refit: bool,
-    neighbors: Neighbors,
+    process: Process,
+    split: Split,
+    *,
+    folds: int | None = None,
+    refit: Estimation | None = None,
+    neighbors: Neighbors = None,
 ) -> xr.Dataset:
-    check_choice("by", by, ("station", "observation", "time", "block"))
-    if refit and not isinstance(model, Fit):
-        raise TypeError(
-            "refit=True repeats a fit, so it needs a Fit. Make one with ds.stslr.fit(model=model)."
+    """`cross_validate` of a process. Without `refit`, only its mean is estimated again."""
+    most = split.most_folds(record)
+    if most < split.least_folds:
+        raise ValueError(
+            f"Leaving out by {split.name!r} needs at least two of them. Use a larger record."
         )
-    available = {"time": len(record.clock) - 1, "observation": record.values.size - 1}.get(
-        by, len(record.sites) - 1
-    )
-    if available < 1:
-        raise ValueError(f"Leaving out by {by!r} needs at least two of them. Use a larger record.")
-    if folds is None and not refit and by != "block":
-        mean, variance = _one_by_one(transformed(record, setting.transform), setting, by, neighbors)
-        fields = judged(record.values, mean, variance, setting)
+    if folds is None and refit is None and split.closed_form is not None:
+        errors = one_by_one(record, process, *split.closed_form, neighbors)
+        fields = judged(record, process.missing_by(record, *errors))
     else:
-        most = available + (by != "time")
-        number = (
-            min(_FOLDS, most) if folds is None else check_count("folds", folds, 1 + (by != "time"))
-        )
-        if number > most:
+        folds = min(_FOLDS, most) if folds is None else folds
+        if check_count("folds", folds, split.least_folds) > most:
             raise ValueError(
-                f"folds={folds} is more than this record allows by {by!r}; the most is {most}."
+                f"folds={folds} is more than this record allows by {split.name!r}; the most is "
+                f"{most}."
             )
-        fields = _by_folds(record, model if refit else None, setting, by, number, neighbors)  # type: ignore[arg-type]
-    return record.as_given(scored(record, fields).assign_attrs(by=by))
-
-
-def _one_by_one(record: Record, setting: Setting, by: str, neighbors: Neighbors) -> tuple[Any, Any]:
-    """Means and variances in closed form, from one factorisation for each patch and block."""
-    kriger = KrigingPlan.of(record, setting, neighbors)
-    length = len(record.clock)
-    neighbourhoods = (
-        [] if kriger.neighbourhoods is None else [kriger.neighbourhoods[by != "station"]]
-    )
-    trend = None
-    columns = []
-    if setting.trend is not None and setting.trend.coefficients:
-        trend = left_out_trend(record, setting.trend, by)
-        columns = setting.trend._basis.columns(record)
-    most = min(kriger.times_per_task(neighbourhoods), -(-length // 4)) if neighbourhoods else length
-    spans = graph.even_spans(length, most, neighbourhoods[0].block if neighbourhoods else 1)
-    slabs = Slabs(record.values)
-    this = graph.shared(kriger)
-    neighbourhood = graph.shared(neighbourhoods[0] if neighbourhoods else None)
-    windows = column_windows(columns, slabs.edges)
-    nodes = []
-    for start, stop in spans:
-        first, last = kriger.span(neighbourhoods, start, stop)
-        arrays = slabs.window(first, last), *windows(first, last)
-        nodes.append(
-            graph.task(
-                _leave_out,
-                this,
-                neighbourhood,
-                trend,
-                by,
-                first,
-                start,
-                stop,
-                *arrays,
-                alone=not neighbourhoods,
-            )
-        )
-    axes = [[(0, len(record.sites))], spans, [(0, 2)]]
-    result = graph.assemble(nodes, axes, lazy=record.lazy, label="cross-validation")
-    return result[..., 0], result[..., 1]
-
-
-def _leave_out(
-    kriger: KrigingPlan,
-    neighbourhood: Neighbourhood | None,
-    trend: LeftOutTrend | None,
-    by: str,
-    first: int,
-    start: int,
-    stop: int,
-    *arrays: Array,
-) -> Array:
-    with naming_stations(kriger.stations):
-        found = kriging.leave_out(
-            kriger.window(first, *arrays), neighbourhood, by, start, stop, len(arrays)
-        )
-    values, *columns = (a[:, start - first : stop - first] if a.shape[1] > 1 else a for a in arrays)
-    error = found[..., 0] - (
-        0 if trend is None else trend.share(found[..., 1:-1], start, values, columns)
-    )
-    return np.stack([values - error, found[..., -1]], axis=-1)
-
-
-def _fold_numbers(record: Record, by: str, folds: int) -> Any:
-    """Each reading's fold, in a shape that broadcasts to the record's; −1 is never left out."""
-    positions = record.sites.positions
-    (n, length) = record.values.shape
-    if by == "time":
-        return (np.arange(length) * (folds + 1) // length - 1)[None, :]
-    number = np.empty((n, 1), int)
-    if by == "block":
-        for k, block in enumerate(geometry.clusters(positions, number=folds)):
-            number[block] = k
-        return number
-    # Dealt out in an order that follows space, so that each fold is spread over the network.
-    number[np.concatenate(geometry.clusters(positions, 1))] = np.arange(n)[:, None]
-    if by == "station":
-        return number % folds
-    steps = np.arange(length)[None, :]
-    if record.lazy:
-        steps = chunked_like(steps, record.values)
-    return (number + steps * (n if folds > length else 1)) % folds
+        fields = _by_folds(record, refit or process.with_mean_from, split, int(folds), neighbors)
+    return record.as_given(scored(record, fields).assign_attrs(by=split.name))
 
 
 def _by_folds(
-    record: Record, fit: Fit | None, setting: Setting, by: str, folds: int, neighbors: Neighbors
-) -> dict[str, Any]:
-    numbers = _fold_numbers(record, by, folds)
-    result = dict[str, Any]()
-    doubt = None
+    record: Record, estimate: Estimation, split: Split, folds: int, neighbors: Neighbors
+) -> dict[str, Values]:
+    numbers = split.fold_numbers(record, folds)
+    result: dict[str, Values] = {}
+    cautions = []
     with graph.progress_bar("cross-validation", "folds", folds) as bar:
         for fold in range(folds):
-            learnt = numbers < fold if by == "time" else numbers != fold
-            training = dataclasses.replace(record, values=np.where(learnt, record.values, np.nan))
+            learnt = np.where(split.learnt(numbers, fold), record.values, np.nan)
             try:
-                known = _setting_from(training, fit, setting)
-            except ValueError as error:
+                process = estimate(replace(record, values=learnt))
+            except TooFewReadings as error:
                 raise ValueError(
                     f"What fold {fold + 1} of {folds} learns from is not enough; "
-                    f"{'fewer' if by == 'time' else 'more'} folds= give it more of the record. "
+                    f"{split.larger_training} folds= give it more of the record. "
                     f"Of that part alone: {error}"
                 ) from None
-            if by == "time" and known.trend is not None:
-                doubt = doubt or _overrun(known.trend, record, numbers[0], fold)
-            fields = judged(
-                record.values,
-                *_fold(record, training, known, by, numbers == fold, neighbors),
-                known,
-            )
-            result = {
-                n: np.where(numbers == fold, v, result.get(n, np.nan)) for n, v in fields.items()
-            }
+            except ValueError as error:
+                error.add_note(
+                    f"This is about the part that fold {fold + 1} of {folds} learns from."
+                )
+                raise
+            if caution := split.caution(record, process, numbers, fold):
+                cautions.append(f"In fold {fold + 1}: {caution}")
+            tested = numbers == fold
+            errors = split.errors(record, process, tested, neighbors)
+            for name, values in judged(record, process.missing_by(record, *errors)).items():
+                result[name] = np.where(tested, values, result.get(name, np.nan))
             bar.update()
-    if doubt:
-        warn(f"{doubt} Without folds= and refit=, it is estimated again at every step.")
+    if cautions:
+        warn(cautions[0])
     return result
-
-
-def _overrun(trend: FittedTrend, record: Record, numbers: Array, fold: int) -> str | None:
-    """What to say if a fold's trend does not carry from the earlier times to its own."""
-    learnt = Basis.of(trend._basis.trend, record.sites, record.clock[numbers < fold])
-    message = beyond_period(learnt, record.clock, record.clock.days[numbers == fold])
-    return message and f"In fold {fold + 1}: {message}"
-
-
-def _setting_from(training: Record, fit: Fit | None, setting: Setting) -> Setting:
-    """The setting as the training data alone give it."""
-    if fit is not None:
-        return Setting.of(refitted(fit, training), training.sites, training.clock.unit)
-    if setting.trend is None or (terms := setting.trend.terms) is None:
-        return setting
-    training = transformed(training, setting.transform)
-    node = gather_moments(training, Basis.of(terms, training.sites, training.clock))
-    (found,) = graph.compute(node, lazy=training.lazy, label=None)
-    return dataclasses.replace(
-        setting, trend=estimate_trend(found, terms, training.sites, training.clock)[0]
-    )
-
-
-def _fold(
-    record: Record, training: Record, setting: Setting, by: str, tested: Any, neighbors: Neighbors
-) -> tuple[Any, Any]:
-    """Means and variances, on the transformed scale, that hold where `tested` is set."""
-    whole = transformed(record, setting.transform)
-    left = residuals(whole, setting.trend)
-    if by == "time":  # the period's own earlier readings are known by then, but not to the trend
-        level = (
-            None if setting.trend is None else dataclasses.replace(setting.trend, coefficients={})
-        )
-        about = dataclasses.replace(whole, values=left), dataclasses.replace(setting, trend=level)
-        mean, variance = _one_by_one(*about, by, neighbors)
-        return whole.values - left + mean, variance
-    rows = np.arange(len(record.sites)) if by == "observation" else np.flatnonzero(tested[:, 0])
-    if by != "observation":
-        training = training.select(~tested[:, 0])
-    values = residuals(transformed(training, setting.transform), setting.trend)
-    station_of = rows if by == "observation" else np.full(len(rows), -1)
-    kriged = krige(
-        training,
-        values,
-        setting,
-        record.sites[rows],
-        record.clock.days,
-        neighbors=neighbors,
-        station_of=station_of,
-    )
-    kriged = kriged[np.minimum(np.searchsorted(rows, np.arange(len(record.sites))), len(rows) - 1)]
-    mean = whole.values - left + kriged[..., 0]
-    return mean, kriged[..., 1] + 0 * mean

@@ -9,24 +9,57 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xr_stslr._data.clock import Clock
 from xr_stslr._data.record import Record
-from xr_stslr._fit.options import FitOptions
-from xr_stslr._messages import count
+from xr_stslr._data.units import Duration
+from xr_stslr._messages import TooFewReadings, count
 from xr_stslr._parallel import graph
 from xr_stslr._parallel.slabs import Slabs
+from xr_stslr._storable import Storable
 from xr_stslr._types import Array
 from xr_stslr._variogram import pairing, variograms
+from xr_stslr._variogram.pairs import VariogramEstimator, Weighting, check_options
 from xr_stslr._variogram.semivariances import (
+    SECTOR_TOLERANCE,
     SECTORS,
     Semivariances,
     between_stations,
     from_sample_variances,
     within_stations,
 )
-from xr_stslr._variogram.sums import StationSums, StationTiles
+from xr_stslr._variogram.sums import LagClasses, StationSums, StationTiles
 
 # Up to this many stations² × times, the surface costs a fraction of a second and is always kept.
 _CHEAP_SURFACE = 2e8
+# Cressie's estimator has no matrix product, and takes about this many times as long.
+_COST_OF_CRESSIE = 50
+# The blocks of time for the jackknife; 8 and 12 both divide them. Each block is binned apart,
+# which outweighs the products if there are many stations and few times. Those get the fewest.
+_BLOCKS = 24
+_FEWEST_BLOCKS = 8
+_MANY_STATIONS = 2000
+_FEW_TIMES = 100 * _BLOCKS
+
+
+@dataclass(frozen=True)
+class VariogramOptions(Storable):
+    """The options of `spatial_variogram` and `temporal_variogram` that a fit takes."""
+
+    bins: pairing.Bins = None
+    max_distance: float | None = None
+    max_lag: Duration | None = None
+    estimator: VariogramEstimator = "matheron"
+    weighting: Weighting = "pooled"
+
+    def __post_init__(self) -> None:
+        check_options(self.estimator, self.weighting)
+
+    def in_numbers(self, clock: Clock) -> VariogramOptions:
+        """The same options in the form in which they are saved."""
+        bins = np.asarray(self.bins).tolist()
+        max_lag = None if self.max_lag is None else float(clock.lag(self.max_lag, "max_lag"))
+        bins = tuple(bins) if isinstance(bins, list) else bins
+        return dataclasses.replace(self, bins=bins, max_lag=max_lag)
 
 
 @dataclass(frozen=True)
@@ -43,6 +76,8 @@ class EmpiricalVariograms:
 
 @dataclass(frozen=True)
 class _Together:
+    """Several kinds of sums that add as one."""
+
     parts: tuple[Any, ...]
 
     @classmethod
@@ -69,33 +104,48 @@ def _block_moments(slab: Array, block_of: Array, blocks: int) -> Array:
     return moments
 
 
-def gather(
-    record: Record, availability: Array, options: FitOptions, directional: bool
-) -> EmpiricalVariograms:
-    """`record` holds residuals with a mean near zero."""
-    estimator = options.estimator
-    weighting = options.weighting
-    joint = options.method == "surface"
-    n, length = record.values.shape
-    # Each block is binned apart, which for many stations and few times outweighs the products.
-    blocks = 24 if n <= 2000 or length >= 2400 else 8
+def _plans(
+    record: Record, options: VariogramOptions, gappy: bool, *, joint: bool, directional: bool
+) -> tuple[LagClasses, list[StationSums]]:
+    """The lags of the temporal marginal; the sums of the spatial one, and then of any surface."""
+    stations, times = record.values.shape
+    blocks = _FEWEST_BLOCKS if stations > _MANY_STATIONS and times < _FEW_TIMES else _BLOCKS
+    # With no gaps, equal weights are pooled ones. With gaps they need each pair's whole record.
+    weighting = options.weighting if gappy else "pooled"
     if weighting == "equal":
-        # Equal weights need each pair's whole record at once. With no gaps they equal pooled ones.
-        blocks, weighting = (1, "equal") if availability.min() < 1 else (blocks, "pooled")
+        blocks = 1
+    sectors = SECTORS if directional else None
     tiles = pairing.station_tiles(
-        record, options.bins, options.max_distance, SECTORS if directional else None, 15.0
+        record, options.bins, options.max_distance, sectors, SECTOR_TOLERANCE
     )
     lags = pairing.lag_classes(record, options.max_lag, pairing.MARGINAL_STEPS, blocks)
     if lags.last < 2:
         raise ValueError(f"max_lag={options.max_lag!r} covers under two time steps. Lengthen it.")
-    plans = [StationSums(tiles, dataclasses.replace(lags, last=0), estimator, weighting)]
+    cost = stations**2 * times * tiles.shape[0]
+    if options.estimator == "cressie":
+        cost *= _COST_OF_CRESSIE
+    classes = [dataclasses.replace(lags, last=0)]
     if joint:
-        joint_lags = pairing.lag_classes(record, options.max_lag, pairing.SURFACE_STEPS, blocks)
-        plans.append(StationSums(tiles, joint_lags, estimator, weighting))
-    elif n * n * length * tiles.shape[0] * (1 if estimator == "matheron" else 50) <= _CHEAP_SURFACE:
-        few = pairing.lag_classes(record, None, min(pairing.SURFACE_STEPS, lags.last))
-        plans.append(StationSums(tiles, few, estimator, weighting))
+        classes.append(pairing.lag_classes(record, options.max_lag, pairing.SURFACE_STEPS, blocks))
+    elif cost <= _CHEAP_SURFACE:
+        classes.append(pairing.lag_classes(record, None, min(pairing.SURFACE_STEPS, lags.last)))
+    return lags, [StationSums(tiles, each, options.estimator, weighting) for each in classes]
 
+
+def gather(
+    record: Record,
+    availability: Array,
+    options: VariogramOptions,
+    *,
+    joint: bool,
+    directional: bool,
+) -> EmpiricalVariograms:
+    """`record` holds residuals with a mean near zero. If `joint`, the rows are the surface's."""
+    gappy = bool(availability.min() < 1)
+    lags, plans = _plans(record, options, gappy, joint=joint, directional=directional)
+    tiles = plans[0].stations
+    estimator = options.estimator
+    weighting = plans[0].weighting
     slabs = Slabs(record.values)
     shared_tiles = graph.shared(tiles)
     moments = [
@@ -122,7 +172,8 @@ def gather(
     surfaces = [variograms.label_surface(record, t, p) for t, p in zip(tables, plans, strict=True)]
     table = pairing.estimates(in_time, estimator)
     temporal = variograms.label_temporal(record, table, lags, estimator, weighting)
-    apart = between_stations(in_space[int(joint)], plans[int(joint)], availability)
+    matched = -1 if joint else 0
+    apart = between_stations(in_space[matched], plans[matched], availability)
     later = within_stations(in_time, estimator)
     _check_rows(apart, later)
     rows = apart + later
@@ -133,21 +184,21 @@ def gather(
         temporal,
         surfaces[1] if len(surfaces) > 1 else None,
         rows,
-        partners.reshape(n, -1) * availability[:, None],
+        partners.reshape(len(availability), -1) * availability[:, None],
         availability,
     )
 
 
 def _check_rows(apart: Semivariances, later: Semivariances) -> None:
     if (bins := len({*apart.cell.tolist()})) < 3:
-        raise ValueError(
+        raise TooFewReadings(
             "Too few pairs of stations to fit: they differ at the same time in "
             f"{count(bins, 'distance bin')}, and a fit needs 3. Use more bins or a longer "
             "max_distance. If the stations share no time stamps, average them to a common step "
             "first, as in ds.resample(time='1D').mean()."
         )
     if (lags := len(later.weight)) < 2:
-        raise ValueError(
+        raise TooFewReadings(
             f"Too few pairs of times to fit: a station's readings differ at {count(lags, 'lag')}, "
             "and a fit needs 2. Use a longer max_lag, or a record that varies in time."
         )

@@ -3,26 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from xr_stslr._data import geometry
 from xr_stslr._data.record import Record, check_finite
 from xr_stslr._data.space import Plane
-from xr_stslr._fit.options import Bins
-from xr_stslr._messages import check_choice, check_count, check_memory, count
+from xr_stslr._data.units import Duration
+from xr_stslr._messages import check_count, count
 from xr_stslr._parallel import graph
+from xr_stslr._parallel.graph import Node
+from xr_stslr._parallel.memory import check_memory
 from xr_stslr._parallel.slabs import Slabs
 from xr_stslr._types import Array
 from xr_stslr._variogram import pairs
+from xr_stslr._variogram.pairs import VariogramEstimator, Weighting
 from xr_stslr._variogram.sums import LagClasses, StationSums, StationTiles, time_sums
 
 Azimuth = float | Sequence[float] | None
+Bins = int | Sequence[float] | Array | None
+# The default lags: enough for the temporal marginal to level off, and a week of daily steps for
+# the joint variogram, whose every lag costs as much as the spatial marginal.
 MARGINAL_STEPS = 120
 SURFACE_STEPS = 7
+# As in gstat.
 _DEFAULT_BINS = 15
+# A smaller network has too few pairs to spare those beyond half its width.
+_FEW_STATIONS = 20
+# More cells are a mistake in the options, and would take GB for their blocks of time.
 _MOST_CELLS = 1_000_000
+# With fewer tasks than this, the cores would not be evenly busy.
+_LEAST_TASKS = 8
 
 
 def bin_edges(positions: Array, bins: Bins, max_distance: float | None) -> Array:
@@ -41,7 +52,7 @@ def bin_edges(positions: Array, bins: Bins, max_distance: float | None) -> Array
     # The odd factors keep default edges off the distances of a regular network, where
     # rounding would decide the bin.
     width = geometry.diameter(positions)
-    last = max_distance or width * (0.50003 if len(positions) >= 20 else 1.00003)
+    last = max_distance or width * (0.50003 if len(positions) >= _FEW_STATIONS else 1.00003)
     if last == 0:
         raise ValueError(
             f"A spatial variogram needs stations at two positions or more; found "
@@ -51,6 +62,7 @@ def bin_edges(positions: Array, bins: Bins, max_distance: float | None) -> Array
         number = check_count("bins", bins)
         _check_cells(number, 1)
         return np.linspace(0, last, number + 1)
+    # The first bin ends below the usual spacing, so that the closest pairs show the nugget.
     first = np.clip(0.70711 * geometry.spacing(positions), last / 500, last / (2 * _DEFAULT_BINS))
     return np.r_[0, np.geomspace(first, last, _DEFAULT_BINS)]
 
@@ -72,10 +84,13 @@ def station_tiles(
     return StationTiles.of(positions, edges, azimuths, tolerance)
 
 
-def lag_classes(record: Record, max_lag: Any, default_steps: int, blocks: int = 1) -> LagClasses:
+def lag_classes(
+    record: Record, max_lag: Duration | None, default_steps: int, blocks: int = 1
+) -> LagClasses:
     clock = record.clock
     steps = round(clock.days[-1] / clock.step)
     if max_lag is None:
+        # Longer lags than a third of the record have too few independent pairs.
         last = min(max(steps // 3, min(steps, 3)), default_steps)
     else:
         lag = clock.lag(max_lag, "max_lag")
@@ -96,17 +111,18 @@ def _check_cells(bins: int, lags: int) -> None:
         )
 
 
-def _windows(record: Record, slabs: Slabs, lags: LagClasses) -> list[tuple[Any, int, int]]:
+def _windows(record: Record, slabs: Slabs, lags: LagClasses) -> list[tuple[Node, int, int]]:
     """Each slab with the later times that pair with it, checked for infinite values."""
-    longest = max(lags.reach(stop) - start for start, stop in slabs.spans)
+    longest = max(lags.end_of_pairs(stop) - start for start, stop in slabs.spans)
     check_memory(
+        # Five arrays of floats for each station, and the indices of each time's pairs.
         40 * longest * (len(record.sites) + 8 * lags.last),
         f"A slab of {count(len(record.sites), 'station')} × {count(longest, 'time')}",
         "Use a shorter max_lag, or average to a longer time step first.",
     )
     names = graph.shared((record.name, record.sites.names))
     return [
-        (graph.task(_checked, slabs.window(start, lags.reach(stop)), names), start, stop)
+        (graph.task(_checked, slabs.window(start, lags.end_of_pairs(stop)), names), start, stop)
         for start, stop in slabs.spans
     ]
 
@@ -116,25 +132,24 @@ def _checked(slab: Array, names: tuple[str, Array]) -> Array:
     return slab
 
 
-def station_sums(record: Record, slabs: Slabs, plan: StationSums) -> list[Any]:
+def station_sums(record: Record, slabs: Slabs, plan: StationSums) -> list[Node]:
     """A node for each slab. They add, and `plan.finish` takes their total."""
-    check_choice("estimator", plan.estimator, pairs.ESTIMATORS)
-    check_choice("weighting", plan.weighting, pairs.WEIGHTINGS)
+    pairs.check_options(plan.estimator, plan.weighting)
     _check_cells(int(np.prod(plan.stations.shape)), plan.lags.last + 1)
     windows = _windows(record, slabs, plan.lags)
     tile_groups = plan.stations.in_range()
-    if len(windows) * len(tile_groups) < 8:  # too few tasks to keep the cores evenly busy
+    if len(windows) * len(tile_groups) < _LEAST_TASKS:
         tile_groups = [g[i::2] for g in tile_groups for i in range(min(2, len(g)))]
     groups = [graph.shared(group) for group in tile_groups]
     this = graph.shared(plan)
-    method: Callable[..., Any] = StationSums.binned
+    method: Callable[..., object] = StationSums.binned
     if plan.weighting == "equal" and len(windows) > 1:
         # Equal weights divide each pair's sum by its count, so both are kept to the record's end.
         method = StationSums.unbinned
         tile = len(plan.stations.tiles[0])
         cells = sum(map(len, tile_groups)) * tile**2 * (2 * plan.lags.last + 1)
         check_memory(
-            16 * 6 * cells,
+            16 * 6 * cells,  # a sum and a count each, in up to six partial totals
             f"weighting='equal', which keeps sums for {cells:,} pairs and lags,",
             "Use weighting='pooled', or a shorter max_distance or max_lag.",
         )
@@ -142,15 +157,18 @@ def station_sums(record: Record, slabs: Slabs, plan: StationSums) -> list[Any]:
 
 
 def temporal_sums(
-    record: Record, slabs: Slabs, lags: LagClasses, estimator: str, weighting: str
-) -> list[Any]:
+    record: Record,
+    slabs: Slabs,
+    lags: LagClasses,
+    estimator: VariogramEstimator,
+    weighting: Weighting,
+) -> list[Node]:
     """A node for each slab's sums over pairs of times."""
-    check_choice("estimator", estimator, pairs.ESTIMATORS)
-    check_choice("weighting", weighting, pairs.WEIGHTINGS)
+    pairs.check_options(estimator, weighting)
     options = [graph.shared(lags), estimator, weighting]
     return [graph.task(time_sums, *window, *options) for window in _windows(record, slabs, lags)]
 
 
-def estimates(sums: Array, estimator: str) -> Array:
+def estimates(sums: Array, estimator: VariogramEstimator) -> Array:
     """Gamma, pairs and mean separation, over all blocks of time."""
     return pairs.estimate(sums.sum(axis=1), estimator)

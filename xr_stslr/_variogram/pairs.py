@@ -3,16 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import numpy as np
 
+from xr_stslr._messages import check_choice
 from xr_stslr._types import Array
 
-ESTIMATORS = ("matheron", "cressie")
-WEIGHTINGS = ("pooled", "equal")
+VariogramEstimator = Literal["matheron", "cressie"]
+Weighting = Literal["pooled", "equal"]
 # Binned sums have these along their first axis. All four add across chunks.
 TOTAL, WEIGHT, SEPARATION, PAIRS = range(4)
+# Counts up to this are exact in single precision, which multiplies twice as fast.
 _EXACT_IN_FLOAT32 = 2**24
+# Differences are taken in pieces of this width and size, which stay in the processor's cache.
+_PIECE_WIDTH = 128
+_PIECE_VALUES = 2**16
+
+
+def check_options(estimator: VariogramEstimator, weighting: Weighting) -> None:
+    check_choice("estimator", estimator, get_args(VariogramEstimator))
+    check_choice("weighting", weighting, get_args(Weighting))
 
 
 @dataclass(frozen=True)
@@ -65,7 +76,7 @@ def _counts(a: Operand, b: Operand) -> Array:
     return np.broadcast_to(counts, (len(a.values), len(b.values))).astype(float)
 
 
-def pair_sums(a: Operand, b: Operand, estimator: str) -> tuple[Array, Array]:
+def pair_sums(a: Operand, b: Operand, estimator: VariogramEstimator) -> tuple[Array, Array]:
     """For each row of `a` with each row of `b`: the estimator's sum, and the count of its terms.
 
     The squared differences are Q Mᵀ + M Qᵀ − 2 Z Zᵀ. Passing one object twice halves the work.
@@ -83,8 +94,8 @@ def pair_sums(a: Operand, b: Operand, estimator: str) -> tuple[Array, Array]:
 def _root_differences(a: Operand, b: Operand) -> Array:
     """Σ |difference|^½. It has no matrix product, so it goes by pieces that stay in the cache."""
     sums = np.zeros((len(a.values), len(b.values)))
-    width = max(1, min(a.values.shape[1], 128))
-    height = max(1, 2**16 // (width * len(b.values)))
+    width = max(1, min(a.values.shape[1], _PIECE_WIDTH))
+    height = max(1, _PIECE_VALUES // (width * len(b.values)))
     for start in range(0, a.values.shape[1], width):
         left, right = (x[:, start : start + width] for x in (a, b))
         values = np.ascontiguousarray(right.values)
@@ -100,7 +111,7 @@ def _root_differences(a: Operand, b: Operand) -> Array:
 
 
 def bin_sums(
-    sums: Array, counts: Array, separation: Array, bins: Array, size: int, weighting: str
+    sums: Array, counts: Array, separation: Array, bins: Array, size: int, weighting: Weighting
 ) -> Array:
     """Totals by bin, of shape (4, size). A pair whose bin is `size` is left out."""
 
@@ -116,7 +127,7 @@ def bin_sums(
     )
 
 
-def estimate(binned: Array, estimator: str) -> Array:
+def estimate(binned: Array, estimator: VariogramEstimator) -> Array:
     """Gamma, the count of pairs and their mean separation, stacked; NaN where a bin is empty."""
     weight = np.where(binned[WEIGHT] > 0, binned[WEIGHT], np.nan)
     mean = np.maximum(binned[TOTAL], 0) / weight

@@ -5,18 +5,36 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy
 
-from xr_stslr._covariance.model import Model, distance_scale, semivariance
+from xr_stslr._covariance.covariance import Covariance
+from xr_stslr._covariance.points import Pairs
 from xr_stslr._types import Array
 from xr_stslr._variogram import pairs
+from xr_stslr._variogram.pairs import VariogramEstimator
 from xr_stslr._variogram.sums import StationSums
 
 SECTORS = (0.0, 30.0, 60.0, 90.0, 120.0, 150.0)
+SECTOR_TOLERANCE = 15.0
+# The model is averaged over the middles of a sector's thirds.
+_WITHIN_SECTOR = np.array([-10, 0, 10])
+# The `cell` of a row over every pair of stations.
 ALL_PAIRS = -1
+# A jackknife of fewer blocks is too rough to give a standard error.
+_JACKKNIFE_BLOCKS = (8, 12)
+# A bin with this many pairs of stations counts half: their chance offsets do not average out.
+_HALF_WEIGHT_PAIRS = 10
+# The temporal marginal has up to 120 lags. Weights that fall with this power of the lag give most
+# of the say to the first few, which decide predictions, and leave the rest some on the sill.
+_LAG_WEIGHT_POWER = 1.5
+# Each marginal weighs 1. With less than this, the chance offsets of a few close pairs of
+# stations would decide the site nugget of a small network.
+_SAMPLE_VARIANCE_WEIGHT = 0.3
+# A mean over all pairs is taken at this many separations along each axis, from this many points.
+_NODES = 12
+_SAMPLE_POINTS = 400
 
 
 @dataclass(frozen=True)
@@ -45,14 +63,16 @@ class Semivariances:
         estimate: Callable[[Array], Array],
         weight: Array,
         cell: Array | int | None,
-        *nodes: Any,
+        *nodes: Array | float,
     ) -> Semivariances:
         """From sums on (statistic, block, …). `cell` is None for a station with itself."""
         total = sums.sum(axis=1)
         blocks = sums.shape[1]
         gamma = estimate(total)
         left_out = {}
-        for groups in {g for g in (8, 12, blocks) if 8 <= g <= blocks}:
+        for groups in {
+            g for g in (*_JACKKNIFE_BLOCKS, blocks) if _JACKKNIFE_BLOCKS[0] <= g <= blocks
+        }:
             parts = np.array_split(sums, groups, axis=1)
             left_out[groups] = np.stack([estimate(total - p.sum(axis=1)) for p in parts], axis=1)
         grids = np.broadcast_arrays(np.zeros((len(gamma), 1)), *nodes)[1:]
@@ -78,17 +98,18 @@ class Semivariances:
             **kept, left_out={g: gamma[used] for g, gamma in self.left_out.items()}
         )
 
-    def expected(self, model: Model) -> Array:
-        distance = self.distance * distance_scale(model, self.azimuth)
-        gamma = semivariance(model, distance, self.lag, np.repeat(self.same, self.nodes))
+    def expected(self, covariance: Covariance) -> Array:
+        distance = self.distance * covariance.lengthening(self.azimuth)
+        gamma = covariance.semivariance(Pairs(distance, np.repeat(self.same, self.nodes)), self.lag)
         return np.add.reduceat(gamma, np.cumsum(self.nodes) - self.nodes) / self.nodes
 
-    def misfit(self, model: Model) -> Array:
+    def misfit(self, covariance: Covariance) -> Array:
         """Weighted relative errors, which make the fit the same in any unit."""
-        return np.sqrt(self.weight) * np.log(np.maximum(self.expected(model) / self.gamma, 1e-30))
+        ratio = np.maximum(self.expected(covariance) / self.gamma, 1e-30)  # zero has no logarithm
+        return np.sqrt(self.weight) * np.log(ratio)
 
 
-def _gamma(estimator: str) -> Callable[[Array], Array]:
+def _gamma(estimator: VariogramEstimator) -> Callable[[Array], Array]:
     return lambda sums: pairs.estimate(sums, estimator)[0]
 
 
@@ -103,12 +124,12 @@ def between_stations(sums: Array, plan: StationSums, availability: Array) -> Sem
     lag, direction, column = kept = np.nonzero(gamma > 0)
     # Default bins widen with distance, so equal weights favour the short distances that decide
     # predictions. A bin with few pairs of stations counts for less, and so does a longer lag.
-    per_pair = len(plan.lags.days) * availability.mean() ** 2 * (1 + (lag > 0))
+    per_pair = len(plan.lags.days) * availability.mean() ** 2 * np.where(lag > 0, 2, 1)
     station_pairs = readings[kept] / per_pair
-    weight = _shares(station_pairs / (station_pairs + 10) / (1.0 + lag) ** 2)
+    weight = _shares(station_pairs / (station_pairs + _HALF_WEIGHT_PAIRS) / (1.0 + lag) ** 2)
     azimuth = np.zeros((1, 1))
     if plan.stations.azimuths:
-        azimuth = np.array(plan.stations.azimuths)[direction, None] + np.array([-10, 0, 10])
+        azimuth = np.array(plan.stations.azimuths)[direction, None] + _WITHIN_SECTOR
     cell = direction * gamma.shape[2] + column
     nodes = (distance[kept][:, None], lag[:, None] * plan.lags.step, azimuth)
     return Semivariances.of(
@@ -116,11 +137,11 @@ def between_stations(sums: Array, plan: StationSums, availability: Array) -> Sem
     )
 
 
-def within_stations(sums: Array, estimator: str) -> Semivariances:
+def within_stations(sums: Array, estimator: VariogramEstimator) -> Semivariances:
     """The rows of the temporal marginal, weighted toward short lags."""
     gamma, readings, lag = pairs.estimate(sums.sum(axis=1), estimator)
     (kept,) = np.nonzero(gamma > 0)
-    weight = _shares(readings[kept] / (kept + 1.0) ** 1.5)
+    weight = _shares(readings[kept] / (kept + 1.0) ** _LAG_WEIGHT_POWER)
     return Semivariances.of(
         sums[:, :, kept], _gamma(estimator), weight, None, 0.0, lag[kept, None], 0.0
     )
@@ -145,15 +166,13 @@ def from_sample_variances(moments: Array, positions: Array, days: Array) -> Semi
         own = squares(m)
         return (everything[0] - own[0]) / np.maximum(everything[1] - own[1], 1)
 
-    lags = _separations(days[:, None], 24)
-    distances = _separations(positions[np.lexsort(positions.T)], 12)
+    lags = _separations(days[:, None], 2 * _NODES)
+    distances = _separations(positions[np.lexsort(positions.T)], _NODES)
     distance, lag = (
-        grid.reshape(1, -1) for grid in np.meshgrid(distances, _separations(days[:, None], 12))
+        grid.reshape(1, -1) for grid in np.meshgrid(distances, _separations(days[:, None], _NODES))
     )
     azimuth = np.resize(np.repeat(SECTORS, len(distances) + 1), distance.shape)
-    # Each marginal weighs 1. With less than this, the chance offsets of a few close pairs of
-    # stations would decide the site nugget of a small network.
-    weight = np.array([0.3])
+    weight = np.array([_SAMPLE_VARIANCE_WEIGHT])
     return Semivariances.of(moments, within, weight, None, 0.0, lags[None], 0.0) + Semivariances.of(
         moments, between, weight, ALL_PAIRS, distance, lag, azimuth
     )
@@ -161,6 +180,6 @@ def from_sample_variances(moments: Array, positions: Array, days: Array) -> Semi
 
 def _separations(points: Array, nodes: int) -> Array:
     """The means of equally likely groups of the distances between points."""
-    sample = points[:: -(-len(points) // 400)]
+    sample = points[:: -(-len(points) // _SAMPLE_POINTS)]
     ranked = np.sort(scipy.spatial.distance.pdist(sample))
     return np.array([part.mean() for part in np.array_split(ranked, min(nodes, len(ranked)))])

@@ -9,10 +9,25 @@ import numpy as np
 
 from xr_stslr._data import geometry
 from xr_stslr._types import Array
-from xr_stslr._variogram.pairs import Operand, bin_sums, centre_of, pair_sums
+from xr_stslr._variogram.pairs import (
+    Operand,
+    VariogramEstimator,
+    Weighting,
+    bin_sums,
+    centre_of,
+    pair_sums,
+)
 
+# About the default number of lags, so that half the pairs of times in a tile are in range.
 _TIME_TILE = 128
+# Ten of the largest tiles, which bounds the operands that a task holds.
 _STATIONS_PER_TASK = 5120
+# Small tiles waste fewer pairs that are out of range; large ones multiply faster.
+_TILE_SIZES = (128, 512)
+# This many stations tell well enough how many others are in range.
+_PROBES = 64
+# Up to this many edges, comparing with each is quicker than a binary search.
+_FEW_EDGES = 32
 TilePair = tuple[int, int]
 
 
@@ -32,7 +47,7 @@ class LagClasses:
     def blocks(self) -> int:
         return int(self.block_of[-1]) + 1
 
-    def reach(self, stop: int) -> int:
+    def end_of_pairs(self, stop: int) -> int:
         """The end of the times that pair with those before `stop`."""
         limit = self.days[stop - 1] + (self.last + 0.5) * self.step
         return int(np.searchsorted(self.days, limit, "right")) if self.last else stop
@@ -44,7 +59,7 @@ class LagClasses:
         self, start: int, stop: int
     ) -> Iterator[tuple[int, int, slice | Array, slice | Array]]:
         """Block, class, and the earlier and later times of its pairs, counted from `start`."""
-        days = self.days[start : self.reach(stop)]
+        days = self.days[start : self.end_of_pairs(stop)]
         first = np.arange(stop - start)
         partners = (
             np.searchsorted(days, days[first] + (self.last + 0.5) * self.step, "right") - first
@@ -84,12 +99,11 @@ class StationTiles:
     def of(
         cls, positions: Array, edges: Array, azimuths: tuple[float, ...], tolerance: float
     ) -> StationTiles:
-        size = 512
+        size = _TILE_SIZES[1]
         if len(positions) > 4 * size:
-            # Small tiles waste fewer pairs that are out of range; large ones multiply faster.
-            probes = positions[:: len(positions) // 64]
+            probes = positions[:: len(positions) // _PROBES]
             in_range = (geometry.distances(probes, positions) <= edges[-1]).sum(axis=1).mean()
-            size = int(np.clip(in_range / 3, 128, 512))
+            size = int(np.clip(in_range / 3, *_TILE_SIZES))
         return cls(positions, edges, geometry.clusters(positions, size), azimuths, tolerance)
 
     @property
@@ -117,7 +131,7 @@ class StationTiles:
         outside = len(self.edges)
         # Only the few edges within the tiles' range of distances need comparing.
         first, last = np.searchsorted(self.edges, [distance.min(), distance.max()])
-        if last - first > 32:
+        if last - first > _FEW_EDGES:
             bins = np.searchsorted(self.edges, distance)
         else:
             passed = np.zeros(distance.shape, np.uint8)
@@ -141,7 +155,8 @@ class StationTiles:
         degrees = np.zeros((len(weights), self.shape[0], self.shape[1] + 1))
         for a, b in pairs:
             for direction, bins in enumerate(self.bins(a, b)[1]):
-                for here, there, index in [(a, b, bins), (b, a, bins.T)][: 1 + (a != b)]:
+                sides = [(a, b, bins)] if a == b else [(a, b, bins), (b, a, bins.T)]
+                for here, there, index in sides:
                     rows = self.tiles[here]
                     width = degrees.shape[2]
                     cells = index + width * np.arange(len(rows))[:, None]
@@ -168,8 +183,8 @@ class StationSums:
 
     stations: StationTiles
     lags: LagClasses
-    estimator: str
-    weighting: str
+    estimator: VariogramEstimator
+    weighting: Weighting
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -225,7 +240,12 @@ class StationSums:
 
 
 def time_sums(
-    slab: Array, start: int, stop: int, lags: LagClasses, estimator: str, weighting: str
+    slab: Array,
+    start: int,
+    stop: int,
+    lags: LagClasses,
+    estimator: VariogramEstimator,
+    weighting: Weighting,
 ) -> Array:
     """Binned sums over pairs of times, of shape (4, block, lag class from 1)."""
     size = lags.blocks * lags.last
@@ -233,13 +253,13 @@ def time_sums(
     binned = np.zeros((4, size))
     for low in range(start, stop, _TIME_TILE):
         high = min(low + _TIME_TILE, stop)
-        reach = lags.reach(high)
-        sums = np.zeros((2, high - low, reach - low))
+        end = lags.end_of_pairs(high)
+        sums = np.zeros((2, high - low, end - low))
         for row in range(0, len(slab), _STATIONS_PER_TASK):
             rows = slice(row, row + _STATIONS_PER_TASK)
-            operand = Operand.of(slab[rows, low - start : reach - start].T, centre[:, rows])
+            operand = Operand.of(slab[rows, low - start : end - start].T, centre[:, rows])
             sums += pair_sums(operand[: high - low, :], operand, estimator)
-        lag = lags.days[low:reach] - lags.days[low:high, None]
+        lag = lags.days[low:end] - lags.days[low:high, None]
         classes = lags.classify(lag)
         bins = lags.block_of[low:high, None] * lags.last + classes - 1
         bins[(classes == 0) | (classes > lags.last)] = size

@@ -3,27 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xr_stslr._data.axes import Data
 from xr_stslr._data.record import Record, read_record, squared
-from xr_stslr._fit.options import Bins
+from xr_stslr._data.units import Duration
 from xr_stslr._messages import count
 from xr_stslr._parallel import graph
+from xr_stslr._parallel.graph import Values
 from xr_stslr._parallel.slabs import Slabs
 from xr_stslr._variogram.pairing import (
     MARGINAL_STEPS,
     SURFACE_STEPS,
     Azimuth,
+    Bins,
     estimates,
     lag_classes,
     station_sums,
     station_tiles,
     temporal_sums,
 )
+from xr_stslr._variogram.pairs import VariogramEstimator, Weighting
 from xr_stslr._variogram.sums import LagClasses, StationSums, StationTiles
 
 
@@ -33,8 +35,8 @@ def spatial_variogram(
     *,
     bins: Bins = None,
     max_distance: float | None = None,
-    estimator: str = "matheron",
-    weighting: str = "pooled",
+    estimator: VariogramEstimator = "matheron",
+    weighting: Weighting = "pooled",
     azimuth: Azimuth = None,
     tolerance: float = 22.5,
 ) -> xr.Dataset:
@@ -65,6 +67,17 @@ def spatial_variogram(
     -------
     xarray.Dataset
         ``gamma``, ``pairs`` and ``mean_distance`` on ``distance``. Lazy for dask input.
+
+    References
+    ----------
+    Matheron (1963), Principles of geostatistics, *Economic Geology* 58. Cressie and Hawkins
+    (1980), Robust estimation of the variogram: I, *Mathematical Geology* 12.
+
+    Examples
+    --------
+    >>> found = xr_stslr.datasets.ozone_midwest().stslr.spatial_variogram(bins=[0, 50, 200])
+    >>> found.gamma.values.round()
+    array([ 90., 117.])
     """
     record = read_record(data, var)
     tiles = station_tiles(record, bins, max_distance, azimuth, tolerance)
@@ -76,9 +89,9 @@ def temporal_variogram(
     data: Data,
     var: Hashable | None = None,
     *,
-    max_lag: Any = None,
-    estimator: str = "matheron",
-    weighting: str = "pooled",
+    max_lag: Duration | None = None,
+    estimator: VariogramEstimator = "matheron",
+    weighting: Weighting = "pooled",
 ) -> xr.Dataset:
     """The temporal marginal variogram, from each station with itself at a later time.
 
@@ -96,6 +109,12 @@ def temporal_variogram(
     xarray.Dataset
         ``gamma``, ``pairs`` and ``mean_lag`` on ``lag``, from the first step on. Lazy for dask
         input.
+
+    Examples
+    --------
+    >>> found = xr_stslr.datasets.ozone_midwest().stslr.temporal_variogram(max_lag="2D")
+    >>> found.gamma.values.round()
+    array([155., 244.])
     """
     record = read_record(data, var)
     lags = lag_classes(record, max_lag, MARGINAL_STEPS)
@@ -116,9 +135,9 @@ def variogram(
     *,
     bins: Bins = None,
     max_distance: float | None = None,
-    max_lag: Any = None,
-    estimator: str = "matheron",
-    weighting: str = "pooled",
+    max_lag: Duration | None = None,
+    estimator: VariogramEstimator = "matheron",
+    weighting: Weighting = "pooled",
     azimuth: Azimuth = None,
     tolerance: float = 22.5,
 ) -> xr.Dataset:
@@ -132,6 +151,12 @@ def variogram(
     xarray.Dataset
         ``gamma``, ``pairs`` and ``mean_distance`` on (``lag``, ``distance``), led by lag 0 and by
         distance 0, which is a station with itself. Lazy for dask input.
+
+    Examples
+    --------
+    >>> found = xr_stslr.datasets.ozone_midwest().stslr.variogram(bins=[0, 50, 200], max_lag=3)
+    >>> dict(found.gamma.sizes)
+    {'lag': 4, 'distance': 3}
     """
     record = read_record(data, var)
     tiles = station_tiles(record, bins, max_distance, azimuth, tolerance)
@@ -143,8 +168,8 @@ def _surface(
     record: Record,
     tiles: StationTiles,
     lags: LagClasses,
-    estimator: str,
-    weighting: str,
+    estimator: VariogramEstimator,
+    weighting: Weighting,
     azimuth: Azimuth,
 ) -> xr.Dataset:
     plan = StationSums(tiles, lags, estimator, weighting)
@@ -155,7 +180,7 @@ def _surface(
     return surface.isel(azimuth=0) if azimuth is not None and np.ndim(azimuth) == 0 else surface
 
 
-def _variables(record: Record, table: Any, dims: tuple[str, ...], separation: str) -> dict:
+def _variables(record: Record, table: Values, dims: tuple[str, ...], separation: str) -> dict:
     unit = record.sites.space.unit if separation == "distance" else record.clock.unit
     gamma = {"long_name": f"semivariance of {record.name}", "units": squared(record.units)}
     return {
@@ -175,7 +200,11 @@ def _lag_axis(record: Record, lags: LagClasses, first: int) -> tuple:
 
 
 def label_temporal(
-    record: Record, table: Any, lags: LagClasses, estimator: str, weighting: str
+    record: Record,
+    table: Values,
+    lags: LagClasses,
+    estimator: VariogramEstimator,
+    weighting: Weighting,
 ) -> xr.Dataset:
     attrs = {"estimator": estimator, "weighting": weighting}
     return xr.Dataset(
@@ -183,7 +212,7 @@ def label_temporal(
     )
 
 
-def label_surface(record: Record, table: Any, plan: StationSums) -> xr.Dataset:
+def label_surface(record: Record, table: Values, plan: StationSums) -> xr.Dataset:
     tiles = plan.stations
     unit = record.sites.space.unit
     lower = np.r_[0, tiles.edges[:-1]]
@@ -194,7 +223,7 @@ def label_surface(record: Record, table: Any, plan: StationSums) -> xr.Dataset:
         "lower_edge": ("distance", lower, {"long_name": "lower edge of the bin", "units": unit}),
         "upper_edge": ("distance", upper, {"long_name": "upper edge of the bin", "units": unit}),
     }
-    attrs: dict[str, Any] = {"estimator": plan.estimator, "weighting": plan.weighting}
+    attrs: dict[str, str | float] = {"estimator": plan.estimator, "weighting": plan.weighting}
     dims: tuple[str, ...] = ("lag", "azimuth", "distance")
     if tiles.azimuths:
         about = {"long_name": "direction clockwise from north", "units": "degrees"}

@@ -1,0 +1,132 @@
+"""Places × times at which a process is evaluated, and the covariates that are known there."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xr_stslr._data import axes
+from xr_stslr._data.clock import Clock
+from xr_stslr._data.record import Record
+from xr_stslr._data.space import Sites
+from xr_stslr._data.targets import Targets
+from xr_stslr._data.units import same_units
+from xr_stslr._messages import count, some, warn
+from xr_stslr._parallel.graph import Values
+from xr_stslr._types import Array
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The `sites` at `days` from the first stamp of the `clock`.
+
+    A *column* on a domain has the shape (place or 1, time or 1).
+    """
+
+    sites: Sites
+    clock: Clock
+    days: Array
+
+    def covariate(self, name: str, units: str | None) -> Values:
+        """A covariate as a column. `units` are those in which it was fitted."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class RecordDomain(Domain):
+    """A record's own stations and times."""
+
+    record: Record
+
+    @classmethod
+    def of(cls, record: Record) -> RecordDomain:
+        return cls(record.sites, record.clock, record.clock.days, record)
+
+    def covariate(self, name: str, units: str | None) -> Values:
+        station, time = self.record.dims
+        found = _checked(self.record.dataset, name, units, self.record.dims, "data")
+        return _as_column(self.record.align(found), [station], time)
+
+
+@dataclass(frozen=True)
+class TargetDomain(Domain):
+    """The places and times that a user asks for."""
+
+    targets: Targets
+    stamps: Array
+
+    @classmethod
+    def of(cls, targets: Targets, clock: Clock, stamps: Array) -> TargetDomain:
+        return cls(targets.sites, clock, clock.days_of(stamps), targets, stamps)
+
+    def covariate(self, name: str, units: str | None) -> Values:
+        ds = self.targets.dataset
+        places = self.targets.dims
+        varies_in_time = name in ds.variables and {*ds[name].dims} - {*places}
+        time = axes.find_time(ds) if varies_in_time else None
+        dim = "time" if time is None else ds[time].dims[0]
+        found = _checked(ds, name, units, (*places, dim), "targets")
+        if dim in found.dims:
+            found = found.isel({dim: self._columns_among(ds[time or dim], name)})
+        if {*places} & {*found.dims}:
+            found = found.expand_dims({d: ds.sizes[d] for d in places if d not in found.dims})
+        column = _as_column(found, places, dim)
+        if isinstance(column, np.ndarray):
+            lacking = self.sites.placed & ~np.isfinite(column).all(axis=1)
+            if lacking.any():
+                warn(
+                    f"The covariate {name!r} is missing at {count(lacking.sum(), 'target')} "
+                    f"({some(self.sites.names[lacking])}); the results there are NaN."
+                )
+        return column
+
+    def _columns_among(self, times: xr.DataArray, name: str) -> Array:
+        """Where the times asked for lie among those of the covariate `name`."""
+        known = pd.Index(self.clock.days_of(self.clock.parse(times)))
+        columns = known.get_indexer(self.days)
+        if (columns < 0).any():
+            absent = self.clock.on(self.stamps[columns < 0])
+            (dim,) = times.dims
+            raise ValueError(
+                f"The covariate {name!r} is not given at {count(len(absent), 'time')} of the "
+                f"{len(self.stamps):,} asked for, such as {absent.label(0)}. Extend it, and not "
+                f"the readings, to all those times: ds.reindex({dim}=times).assign("
+                f"{{{name!r}: ds[{name!r}].interp({dim}=times)}})."
+            )
+        return columns
+
+
+def _checked(
+    ds: xr.Dataset, name: str, units: str | None, dims: Sequence[Hashable], whose: str
+) -> xr.DataArray:
+    if name not in ds.variables:
+        raise ValueError(
+            f"The trend needs the covariate {name!r}, which is missing from the {whose} "
+            f"(found {some(ds.variables, 10)}). Add it as a variable or column of that name."
+        )
+    found = ds[name]
+    if found.dtype.kind not in "fiub" or not {*found.dims} <= {*dims}:
+        raise ValueError(
+            f"The covariate {name!r} holds {found.dtype} on {found.dims}. It must hold numbers "
+            f"on some of {tuple(dims)}; turn categories into 0/1 variables."
+        )
+    given = found.attrs.get("units")
+    if not same_units(units, given):
+        warn(
+            f"The trend was fitted to the covariate {name!r} in {units!r}, but in the {whose} "
+            f"it is in {given!r}. Nothing is converted."
+        )
+    return found
+
+
+def _as_column(array: xr.DataArray, places: Sequence[Hashable], time: Hashable) -> Values:
+    """Only a covariate on both places and times may stay lazy."""
+    on_both = {*places} & {*array.dims} and time in array.dims
+    variable = array.variable.to_base_variable().astype(float)
+    variable = variable.set_dims([*places, time]).transpose(*places, time)
+    data = variable.data if on_both and variable.chunks else variable.values
+    return data.reshape(int(np.prod(data.shape[:-1])), data.shape[-1])

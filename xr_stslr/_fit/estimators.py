@@ -1,0 +1,161 @@
+"""The ways to estimate a covariance, as ``fit(method=...)`` names them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from xr_stslr._covariance.cholesky import naming_stations
+from xr_stslr._covariance.points import Places
+from xr_stslr._data.domain import RecordDomain
+from xr_stslr._data.record import Record
+from xr_stslr._fit import maximise
+from xr_stslr._fit.least_squares import fit_variograms
+from xr_stslr._fit.search import Estimate, Search
+from xr_stslr._likelihood.evaluation import Likelihood, is_exact
+from xr_stslr._mean.trend import FittedTrend
+from xr_stslr._messages import Neighbors
+from xr_stslr._parallel.graph import Values
+from xr_stslr._parallel.slabs import like
+from xr_stslr._scale.scale import unscaled
+from xr_stslr._types import Array
+from xr_stslr._variogram.empirical import EmpiricalVariograms
+
+Method = Literal["marginal", "sequential", "surface", "likelihood"]
+# The marginals often put a nugget at zero, where the likelihood is too steep to start from. This
+# share of the variance is clear of that.
+_LEAST_STARTING_NUGGET = 0.02
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A record's `latent` field about its least-squares `trend`, and what is sought in it.
+
+    `scale` is the column by which the residuals were divided. `start` is the user's, if any.
+    """
+
+    latent: Record
+    trend: FittedTrend
+    scale: Values
+    readings: int
+    variograms: EmpiricalVariograms
+    search: Search
+    start: Array | None
+    neighbors: Neighbors
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`log_likelihood` is that of the latent field, if the estimator knows it."""
+
+    estimate: Estimate
+    trend: FittedTrend
+    log_likelihood: float | None = None
+
+
+class Estimator:
+    """Weighted least squares on both marginal variograms at once."""
+
+    # Whether it needs the joint variogram.
+    joint: ClassVar[bool] = False
+    # Whether it sees the readings themselves, and so their level, and not only their differences.
+    sees_readings: ClassVar[bool] = False
+    # In variances of the residuals. A variogram that rises faster than the model's would
+    # otherwise drive the variance and the timescale to infinity together.
+    most_variance: ClassVar[float] = 5.0
+
+    def solve(self, problem: Problem) -> Solution:
+        estimate = fit_variograms(problem.variograms, problem.search, problem.start)
+        return Solution(estimate, problem.trend)
+
+
+class Sequential(Estimator):
+    """The paper's order: first the temporal marginal, then the spatial one."""
+
+    def solve(self, problem: Problem) -> Solution:
+        first = problem.variograms.rows.same
+        estimate = fit_variograms(problem.variograms, problem.search, problem.start, first=first)
+        return Solution(estimate, problem.trend)
+
+
+class JointVariogram(Estimator):
+    joint = True
+
+
+class MaximumLikelihood(Estimator):
+    """It starts from the marginal fit, and corrects the least-squares trend on the way."""
+
+    sees_readings = True
+    # The level of the data limits the variance too, so it can have a wider upper bound.
+    most_variance = 100.0
+
+    def solve(self, problem: Problem) -> Solution:
+        latent = problem.latent
+        starts = _starts(problem, super().solve(problem).estimate.x)
+        design = _Design.of(problem)
+        positions = problem.trend._basis.origin.plane.local(latent.sites)
+        stations = Places(positions, np.arange(len(positions)))
+        columns = [unscaled(column, problem.scale) for column in design.columns]
+        likelihood = Likelihood(latent, columns, stations, problem.readings, problem.neighbors)
+        objective = maximise.Objective(likelihood, problem.search)
+        with objective.bar, naming_stations(latent.sites.names):
+            x, settled = maximise.maximise(objective, starts)
+            estimate = maximise.with_covariance(objective, x)
+            best = objective(estimate.x)
+        trend = design.corrected(problem.trend, best.coefficients)
+        return Solution(replace(estimate, settled=settled), trend, best.value)
+
+
+def _starts(problem: Problem, marginal: Array) -> list[Array]:
+    search = problem.search
+    vanishing = np.array([axis.may_vanish for axis in search.axes], bool)
+    lifted = np.where(vanishing, np.maximum(marginal, _LEAST_STARTING_NUGGET), marginal)
+    starts = [lifted] if problem.start is None else [lifted, problem.start]
+    if len(search.named("length")) > 1 or search.ends(lifted).any():
+        # The marginal fit may then be in the wrong basin. A quarter of its starts check that.
+        starts += search.starts()[3::4]
+    return starts
+
+
+@dataclass(frozen=True)
+class _Design:
+    """The trend's columns, centred and scaled so that the normal equations keep their digits."""
+
+    names: list[str]
+    columns: list[Values]
+    centres: Array
+    sizes: Array
+
+    @classmethod
+    def of(cls, problem: Problem) -> _Design:
+        basis = problem.trend._basis
+        raw = dict(zip(basis.names, basis.columns(RecordDomain.of(problem.latent)), strict=True))
+        # Short conditioning sets hardly see the level, and a model that does not quite fit can
+        # drive it far outside the data. So the approximation keeps the residuals' mean at zero.
+        free_level = is_exact(problem.neighbors, problem.readings)
+        names = [name for name in problem.trend.coefficients if name != "1" or free_level]
+        centres = [0.0 if name == "1" else float(np.nanmean(raw[name])) for name in names]
+        centred = [raw[name] - centre for name, centre in zip(names, centres, strict=True)]
+        sizes = [float(np.nanmax(abs(column))) for column in centred]
+        columns = [column / size for column, size in zip(centred, sizes, strict=True)]
+        if not problem.latent.lazy:
+            columns = [like(column, problem.latent.values) for column in columns]
+        return cls(names, columns, np.array(centres), np.array(sizes))
+
+    def corrected(self, trend: FittedTrend, solution: Array) -> FittedTrend:
+        """The trend plus those multiples of the columns."""
+        slopes = solution / self.sizes
+        changes = dict(zip(self.names, slopes.tolist(), strict=True))
+        changes["1"] = changes.get("1", 0.0) - sum((slopes * self.centres).tolist())
+        coefficients = {name: old + changes[name] for name, old in trend.coefficients.items()}
+        return replace(trend, coefficients=coefficients)
+
+
+ESTIMATORS: dict[str, Estimator] = {
+    "marginal": Estimator(),
+    "sequential": Sequential(),
+    "surface": JointVariogram(),
+    "likelihood": MaximumLikelihood(),
+}

@@ -1,0 +1,202 @@
+"""From a record to a `Fit`, part by part: marginal, mean, scale, covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from xr_stslr._covariance.model import Model, anisotropy_of, check_dimension, parameter_slots
+from xr_stslr._covariance.names import blank, named
+from xr_stslr._covariance.parameters import Extent
+from xr_stslr._data import geometry
+from xr_stslr._data.domain import RecordDomain
+from xr_stslr._data.record import Record
+from xr_stslr._data.units import Duration
+from xr_stslr._fit.diagnostics import diagnose
+from xr_stslr._fit.estimators import ESTIMATORS, Method, Problem
+from xr_stslr._fit.search import Search
+from xr_stslr._fit.standard_errors import standard_errors
+from xr_stslr._marginal.marginal import Gaussian, Marginal
+from xr_stslr._marginal.normal_values import normal_values
+from xr_stslr._mean.basis import Terms
+from xr_stslr._mean.estimation import RecordMoments, estimate_trend, with_readings
+from xr_stslr._mean.mean import mean_of
+from xr_stslr._messages import Neighbors, TooFewReadings, check_choice, check_neighbors, count
+from xr_stslr._process import Process
+from xr_stslr._results.contents import Recipe, Source
+from xr_stslr._results.fit import Fit
+from xr_stslr._scale.scale import Scale, unscaled
+from xr_stslr._storable import by_keyword
+from xr_stslr._variogram.empirical import VariogramOptions, gather
+
+# Five parameters need about as many distances and lags.
+_LEAST_STATIONS = 5
+_LEAST_TIMES = 5
+# Residuals under this share of the data's range are the rounding of single precision.
+_ROUNDING = 1e-7
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions(Recipe):
+    """The arguments of `fit` other than the model. `transform` and `scale` are keywords."""
+
+    mean: Terms
+    method: Method = "marginal"
+    fixed: Mapping[str, Duration] = field(default_factory=dict)
+    transform: str | None = None
+    scale: str = "constant"
+    anisotropy: bool = False
+    neighbors: Neighbors = None
+    variograms: VariogramOptions = field(default_factory=VariogramOptions)
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, ESTIMATORS)
+        if self.transform is not None:
+            check_choice("transform", self.transform, by_keyword(Marginal))
+        given = check_neighbors(self.neighbors) is not None
+        if given and not ESTIMATORS[self.method].sees_readings:
+            raise ValueError(
+                "neighbors= belongs to method='likelihood'. Use that, or leave it out."
+            )
+
+    def repeat(self, record: Record, model: Model) -> Process:
+        return fit_record(record, blank(model), self, seeded=False)._process
+
+
+def fit_record(
+    record: Record, model: str | Model, options: FitOptions, *, seeded: bool = True
+) -> Fit:
+    """`fit`, but its warnings are only kept. If `seeded`, a model's values are a start."""
+    template = _template(model, options, record)
+    kind = Gaussian if options.transform is None else by_keyword(Marginal)[options.transform]
+    marginal = kind.estimate(record)
+    start = template if seeded and isinstance(model, Model) else None
+    problem, scale = _pose(normal_values(record, marginal), template, start, options)
+    estimator = ESTIMATORS[options.method]
+    solution = estimator.solve(problem)
+
+    search = problem.search
+    fitted = search.model(solution.estimate.x)
+    warnings, notes = diagnose(problem, solution.estimate, estimator)
+    stations, times = problem.latent.values.shape
+    empty = {"station": len(record.sites) - stations, "time": len(record.clock) - times}
+    if passed_over := [count(number, noun) for noun, number in empty.items() if number]:
+        notes.append(f"Passed over {' and '.join(passed_over)} with no readings.")
+    basis = solution.trend._basis
+    basis = replace(basis, others=tuple(term.learnt_from(record) for term in basis.others))
+    units = record.units, record.sites.space.unit, record.clock.unit
+    fit = Fit(
+        model=fitted,
+        stderr=standard_errors(search, solution.estimate, stations),
+        trend=replace(solution.trend, _basis=basis),
+        spatial_variogram=problem.variograms.spatial,
+        temporal_variogram=problem.variograms.temporal,
+        variogram=problem.variograms.surface,
+        warnings=tuple(warnings),
+        notes=tuple(notes),
+        log_likelihood=None,
+        aic=None,
+        _scale=scale,
+        _marginal=marginal,
+        _source=Source(record.name, *units, stations, times, problem.readings),
+        _options=replace(
+            options,
+            fixed={name: fitted.params[name] for name in options.fixed},
+            variograms=options.variograms.in_numbers(record.clock),
+        ),
+    )
+    if solution.log_likelihood is None:
+        return fit
+    log_likelihood = solution.log_likelihood + fit._process.log_jacobian(record)
+    estimated = len(search.axes) + len(fit.trend.coefficients) + marginal.estimated
+    return replace(fit, log_likelihood=log_likelihood, aic=2 * (estimated - log_likelihood))
+
+
+def _template(model: str | Model, options: FitOptions, record: Record) -> Model:
+    """The structure to be fitted, with the fixed parameters in place."""
+    if not isinstance(model, str | Model):
+        raise TypeError(
+            f"model must be a name such as 'stslr', or a model; got a {type(model).__name__}. "
+            "For a Fit, pass fit.model."
+        )
+    template = named(model) if isinstance(model, str) else model
+    if not anisotropy_of(template):
+        # Not quite round, or the angle would have no effect to start from.
+        stretched = template.anisotropic(angle=0.0, ratio=0.8)
+        added = stretched.params.keys() - template.params.keys()
+        if options.anisotropy or added & options.fixed.keys():
+            template = stretched
+    for name, slot in parameter_slots(template).items():
+        if name in options.fixed and slot.parameter.unit == "lag":
+            record.clock.lag(options.fixed[name], f"fixed[{name!r}]")
+    template = template.replace(**options.fixed)
+    check_dimension(template, record.sites.space.dimension)
+    return template
+
+
+def _pose(
+    normal: Record, template: Model, start: Model | None, options: FitOptions
+) -> tuple[Problem, Scale]:
+    """Estimate the mean and the scale, and gather the variograms of the latent field."""
+    normal, moments = with_readings(normal, options.mean)
+    _check_enough(normal, moments)
+    trend, variance = estimate_trend(moments, options.mean, normal.sites, normal.clock)
+    if variance <= (_ROUNDING * (moments.high - moments.low)) ** 2:
+        raise ValueError(f"The trend explains all of {normal.name!r}, and leaves nothing to fit.")
+    directional = anisotropy_of(template) is not None
+    if directional:
+        trend._basis.origin.plane.require("Anisotropy")
+    residuals = replace(normal, values=mean_of(trend).residuals(normal))
+    scale = by_keyword(Scale)[options.scale].estimate(residuals)
+    factor = scale.at(RecordDomain.of(normal))
+    latent = replace(normal, values=unscaled(residuals.values, factor))
+
+    estimator = ESTIMATORS[options.method]
+    counts = moments.by_station.count
+    centred = latent
+    if not options.mean:
+        # Sums of squares want values near zero, which trend="none" does not promise.
+        level = float(np.average(moments.by_station.mean[:, -1], weights=counts))
+        centred = replace(latent, values=latent.values - level)
+        if estimator.sees_readings:
+            variance += level**2
+    availability = counts / len(normal.clock)
+    variograms = gather(
+        centred, availability, options.variograms, joint=estimator.joint, directional=directional
+    )
+    search = Search.of(template, options.fixed, _extent(normal, variance, estimator.most_variance))
+    x = None if start is None else search.vector(start.params)
+    readings = int(counts.sum())
+    return Problem(latent, trend, factor, readings, variograms, search, x, options.neighbors), scale
+
+
+def _check_enough(record: Record, moments: RecordMoments) -> None:
+    stations, times = record.values.shape
+    positions = len(np.unique(record.sites.positions, axis=0))
+    short = {"stations": positions < _LEAST_STATIONS, "times": times < _LEAST_TIMES}
+    if lacking := [noun for noun, is_short in short.items() if is_short]:
+        shared = f" (at {count(positions, 'position')})" if positions < stations else ""
+        raise TooFewReadings(
+            f"Too few {' and too few '.join(lacking)} to fit: {record.name!r} has readings at "
+            f"{count(stations, 'station')}{shared} and {count(times, 'time')}, and a fit needs "
+            f"{_LEAST_STATIONS} positions and {_LEAST_TIMES} times. Use a larger record, or "
+            "state a model such as STSLR(variance, length, timescale) and predict with that."
+        )
+    if moments.low == moments.high:
+        raise ValueError(
+            f"{record.name!r} is constant, so it has no covariance to fit. Check the variable."
+        )
+
+
+def _extent(record: Record, variance: float, most_variance: float) -> Extent:
+    return Extent(
+        variance=variance,
+        spacing=geometry.spacing(record.sites.positions),
+        width=geometry.diameter(record.sites.positions),
+        step=record.clock.step,
+        span=record.clock.days[-1],
+        dimension=record.sites.space.dimension,
+        most_variance=most_variance,
+    )

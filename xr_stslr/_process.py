@@ -1,0 +1,95 @@
+"""A process: what `fit` estimates, and what prediction, validation and simulation take.
+
+A reading is ``marginal.back(mean + scale × field)``. The *latent* field is Gaussian, with a mean
+of zero and the process's covariance. Each use turns readings into that field, works there, and
+turns its result back.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xr_stslr._covariance.covariance import Covariance
+from xr_stslr._covariance.points import Places
+from xr_stslr._data.domain import Domain, RecordDomain
+from xr_stslr._data.record import Record
+from xr_stslr._data.space import Plane, Sites
+from xr_stslr._marginal.marginal import Marginal
+from xr_stslr._marginal.normal_values import normal_values
+from xr_stslr._marginal.predictive import Predictive
+from xr_stslr._mean.mean import Mean
+from xr_stslr._parallel.graph import Values
+from xr_stslr._scale.scale import Scale, scaled, unscaled
+
+
+@dataclass(frozen=True)
+class Process:
+    """The four parts. A covariance that has directions takes them in the `plane`."""
+
+    mean: Mean
+    scale: Scale
+    covariance: Covariance
+    marginal: Marginal
+    plane: Plane | None = None
+
+    def places(self, sites: Sites, first_number: int = 0) -> Places:
+        """The sites as the covariance takes them, each an instrument of its own."""
+        positions = sites.positions if self.plane is None else self.plane.local(sites)
+        return Places(positions, first_number + np.arange(len(sites)))
+
+    def normal(self, record: Record) -> Record:
+        """The record with the values of mean + scale × field."""
+        return normal_values(record, self.marginal)
+
+    def latent(self, record: Record) -> Record:
+        """The record with the values of the latent field."""
+        residuals = self.mean.residuals(self.normal(record))
+        return replace(record, values=unscaled(residuals, self.scale.at(RecordDomain.of(record))))
+
+    def log_jacobian(self, record: Record) -> float:
+        """What carries the log-likelihood of the latent field over to the readings."""
+        log_scale = np.log(self.scale.at(RecordDomain.of(record)))
+        by_scale = 0.0
+        if log_scale.any():
+            by_scale = float(np.where(np.isnan(record.values), 0, log_scale).sum())
+        return self.marginal.log_jacobian(record.values) - by_scale
+
+    def on(self, domain: Domain) -> ProcessOnDomain:
+        """The way back from the latent field. Making it checks that the domain will do."""
+        columns = self.mean.columns(domain)
+        self.mean.warn_if_extrapolated(domain)
+        return ProcessOnDomain(self, columns, self.scale.at(domain))
+
+    def missing_by(self, record: Record, error: Values, variance: Values) -> Predictive:
+        """The prediction of a record whose latent field exceeds the predicted one by `error`."""
+        scale = self.scale.at(RecordDomain.of(record))
+        mean = self.normal(record).values - scaled(error, scale)
+        return Predictive(self.marginal, mean, scaled(variance, scale**2) + 0 * mean)
+
+    def with_mean_from(self, record: Record) -> Process:
+        """The process with its mean estimated again, and the other parts as they are."""
+        return replace(self, mean=self.mean.estimated_from(self.normal(record)))
+
+
+@dataclass(frozen=True)
+class ProcessOnDomain:
+    """A process with the columns of its mean, and its scale, at some places and times."""
+
+    process: Process
+    columns: list[Values]
+    scale: Values
+
+    def _normal(self, latent: Values) -> Values:
+        return self.process.mean.add(scaled(latent, self.scale), self.columns)
+
+    def readings(self, latent: Values) -> Values:
+        """From values of the latent field, which end on (place, time)."""
+        return self.process.marginal.back(self._normal(latent))
+
+    def predictive(self, latent_mean: Values, latent_variance: Values) -> Predictive:
+        mean = self._normal(latent_mean)
+        # Where the mean is unknown, so is the variance.
+        variance = scaled(latent_variance, self.scale**2) + 0 * mean
+        return Predictive(self.process.marginal, mean, variance)

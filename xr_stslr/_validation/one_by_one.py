@@ -1,0 +1,94 @@
+"""Graphs that leave out each station, reading or time in closed form."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xr_stslr._covariance.cholesky import naming_stations
+from xr_stslr._data.domain import RecordDomain
+from xr_stslr._data.record import Record
+from xr_stslr._kriging.leaving_out import Omission, leave_out
+from xr_stslr._kriging.plan import KrigingPlan
+from xr_stslr._mean.left_out import LeftOutMean
+from xr_stslr._messages import Neighbors
+from xr_stslr._parallel import graph
+from xr_stslr._parallel.graph import Values
+from xr_stslr._parallel.slabs import Slabs, column_windows
+from xr_stslr._process import Process
+from xr_stslr._scale.scale import unscaled
+from xr_stslr._types import Array
+
+# Even a short record is cut into this many tasks, so that the cores are evenly busy.
+_LEAST_TASKS = 4
+
+
+def one_by_one(
+    record: Record,
+    process: Process,
+    omission: Omission,
+    left_out_mean: type[LeftOutMean] | None,
+    neighbors: Neighbors,
+) -> tuple[Values, Values]:
+    """The latent field less its prediction, and the variance, on (station, time).
+
+    With a `left_out_mean`, the mean is estimated again for each prediction.
+    """
+    normal = process.normal(record)
+    plan = KrigingPlan.of(normal, process, neighbors, [omission.history])
+    domain = RecordDomain.of(record)
+    mean = None if left_out_mean is None else process.mean.left_out(normal, left_out_mean)
+    if mean is None:
+        normal = replace(normal, values=process.mean.residuals(normal))
+    columns = [] if mean is None else process.mean.columns(domain)
+
+    length = len(record.clock)
+    spans = [(0, length)]
+    if plan.neighbourhoods:
+        most = min(plan.times_per_task, -(-length // _LEAST_TASKS))
+        spans = graph.even_spans(length, most, plan.neighbourhoods[0].block)
+    slabs = Slabs(normal.values)
+    windows = column_windows([process.scale.at(domain), *columns], slabs.edges)
+    job = graph.shared(_Job(plan, omission))
+    nodes = []
+    for span in spans:
+        first, last = plan.span(*span)
+        arrays = slabs.window(first, last), *windows(first, last)
+        alone = not plan.neighbourhoods
+        nodes.append(graph.task(_Job.errors, job, mean, first, *span, *arrays, alone=alone))
+    axes = [[(0, len(record.sites))], spans, [(0, 2)]]
+    result = graph.assemble(nodes, axes, lazy=record.lazy, label="cross-validation")
+    return result[..., 0], result[..., 1]
+
+
+@dataclass(frozen=True)
+class _Job:
+    plan: KrigingPlan
+    omission: Omission
+
+    def errors(
+        self,
+        mean: LeftOutMean | None,
+        first: int,
+        start: int,
+        stop: int,
+        values: Array,
+        scale: Array,
+        *columns: Array,
+    ) -> Array:
+        """For the columns from `start` to `stop`, from arrays that begin at column `first`."""
+        latent = [np.asarray(unscaled(array, scale)) for array in (values, *columns)]
+        neighbourhood = next(iter(self.plan.neighbourhoods), None)
+        with naming_stations(self.plan.station_names):
+            window = self.plan.window(first, *latent)
+            found = leave_out(window, neighbourhood, self.omission, start, stop)
+
+        def tested(array: Array) -> Array:
+            return array[:, start - first : stop - first] if array.shape[1] > 1 else array
+
+        error = found[..., 0]
+        if mean is not None:
+            design = [tested(column) for column in columns]
+            error = error - mean.share(found[..., 1:-1], start, tested(values), design)
+        return np.stack([error, found[..., -1]], axis=-1)
