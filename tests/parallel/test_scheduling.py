@@ -143,3 +143,14 @@ def test_an_interrupt_starts_no_more_tasks():
     finally:
         signal.signal(signal.SIGINT, previous)
     assert len(started) < 1000
+
+
+def test_dask_computes_variables_that_follow_from_each_other():
+    ds = gaussian(n=8, times=10)
+    fit, lazy = ds.stslr.fit(), ds.assign(z=ds.z.variable.chunk({"time": 5}))
+    for use in (
+        lambda data: data.stslr.predict(fit, ds),
+        lambda data: data.stslr.fill_gaps(fit),
+        lambda data: data.stslr.cross_validate(fit)[["error", "rmse"]],
+    ):
+        xr.testing.assert_allclose(dask.compute(use(lazy))[0], use(ds))

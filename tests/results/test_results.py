@@ -10,6 +10,7 @@ import xarray as xr
 from support import gaussian
 
 from xr_stslr import Noise, SiteNugget, Trend, load_fit
+from xr_stslr._results import storage
 
 pytestmark = pytest.mark.filterwarnings("ignore::xr_stslr.StslrWarning")
 SAVED = Path(__file__).parents[1] / "fixtures" / "fit_version_1.json"
@@ -107,6 +108,51 @@ def test_a_file_of_format_version_1_opens_whole(ozone):
         fit, xr.Dataset(coords={"lon": -88.0, "lat": 41.0}), time="1987-06-05", neighbors="all"
     )
     assert found.prediction.item() == pytest.approx(56.866796)
+
+
+def predicted(fit, ds, **covariates):
+    at = xr.Dataset(covariates, coords={"lon": -88.0, "lat": 41.0})
+    return ds.stslr.predict(fit, at, time="1987-06-05", neighbors="all").prediction.item()
+
+
+@pytest.fixture
+def eighth(ozone):
+    return ozone.isel(station=slice(0, None, 8), time=slice(12))
+
+
+def test_a_compare_table_of_format_version_1_opens_whole(eighth, tmp_path):
+    table = xr.load_dataset(SAVED.with_name("compare_version_1.nc"))
+    for label, expected in {"stslr": 59.786687612, "separable_matern": 61.837264635}.items():
+        fit = table.stslr.get_fit(label)
+        assert predicted(fit, eighth) == pytest.approx(expected)
+        # It was made with trend="auto", and a refit must choose the degree again.
+        assert fit._options == eighth.stslr.fit(model=label, transform="boxcox")._options
+        fit.save(tmp_path / "fit.json")
+        assert repr(load_fit(tmp_path / "fit.json")) == repr(fit)
+
+
+def test_a_file_of_format_version_2_opens_whole(eighth):
+    fit = load_fit(SAVED.with_name("fit_version_2.json"))
+    assert (fit.power, fit.params["angle"]) == pytest.approx((0.644, 131.79425))
+    assert fit.trend.terms == Trend(space=2, time=1, harmonics={7: 1}, covariates="h")
+    ds = eighth.assign_coords(h=("station", np.cos(np.arange(20.0))))
+    assert predicted(fit, ds, h=0.5) == pytest.approx(58.951832871)
+
+
+def test_a_seed_gives_the_field_of_the_first_release(eighth):
+    by_waves = eighth.stslr.simulate(load_fit(SAVED), seed=7, waves=50)
+    np.testing.assert_allclose(by_waves[0, :2, 0], [54.58553064, 28.14651176], rtol=1e-4)
+    by_nuggets = eighth.stslr.simulate(SiteNugget(1) + Noise(0.1), seed=7)
+    np.testing.assert_allclose(by_nuggets[0, :2, 0], [1.234481605, -0.52737926])
+
+
+@pytest.mark.parametrize("change", [('"BoxCox"', '"Later"'), ('"origin": 1.0', '"later": 1.0')])
+def test_a_part_or_a_field_from_a_later_release(change, tmp_path):
+    document = json.loads(SAVED.with_name("fit_version_2.json").read_text().replace(*change))
+    document["sha256"] = storage._checksum(document["fit"])
+    (tmp_path / "fit.json").write_text(json.dumps(document))
+    with pytest.raises(ValueError, match=r"cannot read all.*[Ll]ater.*Upgrade"):
+        load_fit(tmp_path / "fit.json")
 
 
 def test_an_interrupted_save_leaves_the_old_file(ozone_fit, tmp_path, monkeypatch):

@@ -142,3 +142,16 @@ def test_an_error_in_a_fold_names_the_fold():
     ds = gaussian()
     with pytest.raises(ValueError, match=r"fold 1 of 5 learns from.*fewer folds=.*4 times"):
         ds.stslr.cross_validate(ds.stslr.fit(trend="constant"), by="time", refit=True)
+
+
+@pytest.mark.parametrize("options", [{"refit": True}, {"folds": 3}])
+@pytest.mark.parametrize(
+    ("value", "message"), [(np.inf, "^'z' holds infinite"), (-1, "^transform='log' needs")]
+)
+def test_a_fold_is_not_blamed_for_a_bad_value(value, message, options):
+    ds = np.exp(gaussian())
+    fit = ds.stslr.fit(transform="log")
+    ds.z[[3, 4], 5] = value
+    with pytest.raises(ValueError, match=message) as caught:
+        ds.stslr.cross_validate(fit, **options)
+    assert "not enough" not in str(caught.value)

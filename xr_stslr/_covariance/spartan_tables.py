@@ -23,8 +23,10 @@ from xr_stslr._types import Array
 # The rigidities for which the grids below are wide enough, and stay small.
 RIGIDITIES = (-1.999, 1e5)
 
+# The ranges of ln k and ln a outside which the integral has under 1e-6 left to give.
 _LOG_K = (-20.0, 28.0)
 _LOG_A = (-30.0, 13.0)
+# The spacings in ln a and ln u at which the quintic spline is good to 1e-6.
 _STEP = 0.067
 _LAG_STEP = 0.2
 # 1 − ρ rises as u^(1/4) at most, so this lag is as good as none. It ends the integral at e^26.
@@ -43,7 +45,8 @@ _QUINTIC = np.array([
     [1, 5, 10, 10, 5, -5],
     [0, 0, 0, 0, 0, 1],
 ]) / 120  # fmt: skip
-_REACH = 3
+# The nodes on either side of a point that the spline takes.
+_HALF_SUPPORT = 3
 # Waves that relax faster than this are white at any real lag, and would lose their phase.
 _FASTEST_RATE = 1e7
 
@@ -84,8 +87,8 @@ class _Transform:
 def _transform(step: float, dimension: int) -> _Transform:
     size = round((_LOG_K[1] - _LOG_K[0]) / step)
     log_k = (math.floor(_LOG_K[0] / step) + np.arange(size)) * step
-    first = math.floor(_LOG_A[0] / step) - _REACH
-    log_a = np.arange(first, math.ceil(_LOG_A[1] / step) + _REACH + 1) * step
+    first = math.floor(_LOG_A[0] / step) - _HALF_SUPPORT
+    log_a = np.arange(first, math.ceil(_LOG_A[1] / step) + _HALF_SUPPORT + 1) * step
     # A power k^s goes over into a^(−s) times the Mellin transform of K. Left of the pole at
     # s = 0 it is that of K − 1, so F(a) − F(0) comes out, with all its digits at small a.
     s = -0.5 - 2j * np.pi * scipy.fft.rfftfreq(size, step)
@@ -129,8 +132,8 @@ def _table(rigidity: float, dimension: int, start: int, stop: int) -> Array:
 def _table_for(y: Array, rigidity: float, dimension: int) -> tuple[Array, Array]:
     """A table that covers the lag nodes `y`, and their places in it."""
     # Rounded outward, so that calls with much the same lags share a table.
-    start = 2 * math.floor((y.min() - _REACH) / 2)
-    stop = 2 * math.ceil((y.max() + _REACH) / 2)
+    start = 2 * math.floor((y.min() - _HALF_SUPPORT) / 2)
+    stop = 2 * math.ceil((y.max() + _HALF_SUPPORT) / 2)
     return _table(rigidity, dimension, start, stop + 1), y - start
 
 

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Hashable
-from typing import Any
+from collections.abc import Callable, Collection, Hashable, Iterable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xr_stslr._messages import some
+from xr_stslr._types import Array
 
 LON_NAMES = ("lon", "longitude", "long", "lng")
 LAT_NAMES = ("lat", "latitude")
@@ -77,7 +77,7 @@ def _first(ds: xr.Dataset, tests: list[_Test], role: str, fits: _Test) -> Hashab
     return found[0] if found else None
 
 
-def _first_object(variable: xr.Variable) -> Any:
+def _first_object(variable: xr.Variable) -> object:
     if variable.ndim == 0 or variable.dtype.kind != "O":
         return None
     return next((item for item in variable.values.flat if item is not None), None)
@@ -154,7 +154,7 @@ def find_ids(ds: xr.Dataset, dim: Hashable) -> Hashable | None:
     return dim if dim in ds.variables and dim not in (find_xy(ds) or ()) else None
 
 
-def as_text(ids: Any) -> np.ndarray:
+def as_text(ids: Iterable[object]) -> Array:
     """Ids as text, whatever type they were stored in."""
     text = [i.decode(errors="replace").strip() if isinstance(i, bytes) else str(i) for i in ids]
     return np.array(text, dtype=str)

@@ -20,6 +20,17 @@ from xr_stslr._types import Array, Index
 # One time or several: dates, ISO 8601 text or plain numbers, to suit the record.
 Times = ArrayLike | datetime.date | Sequence[datetime.date]
 _DAY = np.timedelta64(1, "D")
+# A step over this many days may be calendar months, since February has 28.
+SHORTER_THAN_MONTH = 27
+# The months of every calendar average within 1.1 days of 30.4. Monthly stamps stray from an even
+# division of the record by under 4 days.
+_MEAN_MONTH = 30.4
+_MEAN_MONTH_TOLERANCE = 1.1
+_MOST_DRIFT = 4
+# Stamps within this share of a step are on it, as after rounding through single precision.
+_ON_STEP = 1e-4
+# The shortest gap is the step only if this share of the gaps has it. One stray stamp is no rhythm.
+_COMMON = 0.1
 
 
 def as_stamps(values: Times | xr.Variable) -> Array:
@@ -69,13 +80,12 @@ class Clock:
     def around(cls, time: Times) -> Clock:
         """A clock for a user's times, when there is no record to take one from."""
         stamps = as_stamps(time)
-        like = (
-            np.zeros(1, "M8[s]")
-            if stamps.dtype.kind in "UM"
-            else np.zeros(1)
-            if stamps.size == 0 or stamps.dtype.kind in "fiu"
-            else stamps[:1]
-        )
+        if stamps.dtype.kind in "UM":
+            like = np.zeros(1, "M8[s]")
+        elif stamps.size == 0 or stamps.dtype.kind in "fiu":
+            like = np.zeros(1)
+        else:
+            like = stamps[:1]
         stamps = np.unique(cls(like).parse(time))
         return cls.of(stamps if stamps.size else like, getattr(time, "attrs", {}))
 
@@ -210,18 +220,20 @@ class Clock:
         if not gaps.size:
             return 1.0, 0
         typical = float(np.median(gaps))
-        if typical > 27 and self.stamps.dtype.kind in "MO":
+        if typical > SHORTER_THAN_MONTH and self.stamps.dtype.kind in "MO":
             index = pd.DatetimeIndex(self.stamps) if self.stamps.dtype.kind == "M" else self.stamps
             months = np.diff([12 * stamp.year + stamp.month for stamp in index])
             drift = self.days[1:] - np.cumsum(months) * self.days[-1] / max(months.sum(), 1)
-            if months.min() > 0 and np.abs(drift).max() < 4 and np.ptp(gaps / months) > 0:
+            if months.min() > 0 and np.abs(drift).max() < _MOST_DRIFT and np.ptp(gaps / months) > 0:
                 each = int(np.gcd.reduce(months))
-                if abs(self.days[-1] / months.sum() - 30.4) < 1.1:
+                if abs(self.days[-1] / months.sum() - _MEAN_MONTH) < _MEAN_MONTH_TOLERANCE:
                     return float(self.days[-1] / months.sum() * each), each
-        # The shortest gap is the step only if it is common: one stray stamp makes no rhythm.
         step = self.days[-1] / np.rint(gaps / gaps.min()).sum()
         ticks = self.days / step
-        if np.abs(ticks - np.rint(ticks)).max() < 1e-4 and (gaps < 1.5 * step).mean() >= 0.1:
+        if (
+            np.abs(ticks - np.rint(ticks)).max() < _ON_STEP
+            and (gaps < 1.5 * step).mean() >= _COMMON
+        ):
             return float(f"{step:.15g}"), 0
         return typical, None
 
@@ -245,7 +257,11 @@ class Clock:
     def nearly_regular_with_holes(self) -> bool:
         """Whether an axis that is not quite regular looks as if it lacked steps."""
         steps = np.diff(self.days) / self.step
-        return bool(not self.regular and steps.max() > 1.5 and (abs(steps - 1) < 0.05).mean() > 0.8)
+        if self.regular:
+            return False
+        # Daylight saving changes a daily step by 4%.
+        mostly_even = (abs(steps - 1) < 0.05).mean() > 0.8
+        return bool(mostly_even and steps.max() > 1.5)
 
     def completed(self) -> Array:
         """The stamps, with those that a regular axis lacks put in."""

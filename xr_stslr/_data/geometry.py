@@ -18,9 +18,9 @@ def diameter(points: Array) -> float:
     at = points.mean(axis=0)
     longest = 0.0
     for _ in range(3):
-        reach = np.linalg.norm(points - at, axis=1)
-        at = points[reach.argmax()]
-        longest = float(reach.max())
+        distance = np.linalg.norm(points - at, axis=1)
+        at = points[distance.argmax()]
+        longest = float(distance.max())
     return longest
 
 

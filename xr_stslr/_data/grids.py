@@ -2,23 +2,40 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from xr_stslr._data.axes import Data, as_dataset
 from xr_stslr._data.record import read_stations
-from xr_stslr._data.space import Plane, Sites, Space, parse_crs, unwrapped
+from xr_stslr._data.space import CRS, Plane, Sites, Space, parse_crs, unwrapped
 from xr_stslr._messages import count
 from xr_stslr._parallel.memory import check_memory
 from xr_stslr._types import Array
 
+if TYPE_CHECKING:
+    import geopandas
+    import shapely
+
+Bounds: TypeAlias = (
+    "Sequence[float] | shapely.Geometry | geopandas.GeoDataFrame | geopandas.GeoSeries"
+)
+# On a sphere of the Earth's mean radius.
 _KM_PER_DEGREE = 111.195
+# A cell's coordinates, their transforms and its place in a search tree, once it is predicted on.
+_BYTES_PER_CELL = 200.0
+# An outline is cut into this many pieces before it is projected, so that its edges can curve.
+_OUTLINE_PIECES = 400
 
 
 def grid(
-    data: Data, *, spacing: float | None = None, bounds: Any = None, crs: Any = None
+    data: Data,
+    *,
+    spacing: float | None = None,
+    bounds: Bounds | None = None,
+    crs: CRS | None = None,
 ) -> xr.Dataset:
     """An empty (``y``, ``x``) grid, north up, with its CRS in ``spatial_ref``.
 
@@ -34,13 +51,20 @@ def grid(
     crs
         By default the data's. For longitude and latitude it is an azimuthal equidistant
         projection about the network's centre, unless the network is too wide for one.
+
+    Examples
+    --------
+    >>> cells = xr_stslr.datasets.ozone_midwest().stslr.grid(spacing=20)
+    >>> dict(cells.sizes), float(cells.x[1] - cells.x[0]), cells.x.units
+    ({'x': 45, 'y': 43}, 20000.0, 'm')
     """
     sites = read_stations(as_dataset(data))
     sites = sites[sites.placed]
     space = _grid_space(sites, crs)
-    region = (
-        None if bounds is None else _region(bounds, sites.space if crs is None else space, space)
-    )
+    region = None
+    masks = False
+    if bounds is not None:
+        region, masks = _region(bounds, sites.space if crs is None else space, space)
     if region is None:
         there = sites.to(space)
         x = unwrapped(there.x) if space.geographic else there.x
@@ -49,7 +73,7 @@ def grid(
         east = x.max()
         north = there.y.max()
     else:
-        west, south, east, north = region[0].bounds
+        west, south, east, north = region.bounds
     if not np.isfinite([west, south, east, north]).all():
         raise ValueError(
             f"The region has no extent in the CRS {space.name!r}. Check bounds= and crs=."
@@ -70,39 +94,40 @@ def grid(
         for side, d in ((east - west, dx), (north - south, dy))
     )
     check_memory(
-        200.0 * nx * ny,
+        _BYTES_PER_CELL * nx * ny,
         f"A grid of {ny:,} × {count(nx, 'cell')}",
         "spacing is in km; make it larger, or narrow the bounds.",
     )
     x = (west + east) / 2 + dx * (np.arange(nx) - (nx - 1) / 2)
     y = (south + north) / 2 - dy * (np.arange(ny) - (ny - 1) / 2)
-    if 0 < 5 * longest < spacing:
+    if 0 < 5 * longest < spacing:  # it was most likely given in metres
         raise ValueError(
             f"spacing={spacing:g} is far wider than the region. It is in km, whatever the CRS."
         )
     coords = space.coordinates(x, y, ("x", "y"), ("x", "y"))
     for name in ("x", "y"):
-        coords[name][2].update(
-            axis=name.upper(), **({} if space.geographic else {"long_name": name})
-        )
-    if region is not None and region[1]:
+        _, _, attrs = coords[name]
+        attrs["axis"] = name.upper()
+        if not space.geographic:
+            attrs["long_name"] = name
+    if masks:
         import shapely
 
         coords["inside"] = (
             ("y", "x"),
-            shapely.intersects_xy(region[0], *np.meshgrid(x, y)),
+            shapely.intersects_xy(region, *np.meshgrid(x, y)),
             {"long_name": "cell is to be predicted"},
         )
     return xr.Dataset(coords=coords)
 
 
-def _grid_space(sites: Sites, crs: Any) -> Space:
+def _grid_space(sites: Sites, crs: CRS | None) -> Space:
     if crs is None and sites.space.geographic and (plane := Plane.around(sites)).flat:
         crs = f"+proj=aeqd +lon_0={plane.x:.1f} +lat_0={plane.y:.1f} +datum=WGS84 +units=m"
     return sites.space if crs is None else Space.of_crs(parse_crs(crs).to_wkt())
 
 
-def _region(bounds: Any, given: Space, space: Space) -> tuple[Any, bool]:
+def _region(bounds: Any, given: Space, space: Space) -> tuple[shapely.Geometry, bool]:
     """The region as a geometry in `space`, and whether it is a polygon that masks cells."""
     import shapely
 
@@ -132,5 +157,6 @@ def _region(bounds: Any, given: Space, space: Space) -> tuple[Any, bool]:
         moved = Sites(points[:, 0], points[:, 1], given).to(space)
         return np.c_[moved.x, moved.y]
 
-    # Straight edges curve in another projection.
-    return shapely.transform(shapely.segmentize(bounds, bounds.length / 400 or 1), move), masks
+    return shapely.transform(
+        shapely.segmentize(bounds, bounds.length / _OUTLINE_PIECES or 1), move
+    ), masks

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xr_stslr._data import axes, geometry
+from xr_stslr._data.clock import Clock
 from xr_stslr._data.record import read_clock, read_stations
-from xr_stslr._data.space import Space, grid_mapping, parse_crs
+from xr_stslr._data.space import CRS, Space, grid_mapping, parse_crs
 from xr_stslr._messages import count, some
 
 if TYPE_CHECKING:
@@ -27,6 +28,11 @@ def describe(data: axes.Data) -> pd.Series:
     -------
     pandas.Series
         One line a fact. Gaps in dask values are not counted, so that nothing is computed.
+
+    Examples
+    --------
+    >>> xr_stslr.datasets.ozone_midwest().stslr.describe()["time step"]
+    '1 day, 1 step absent'
     """
     ds = axes.as_dataset(data)
     station, time = axes.find_layout(ds)
@@ -52,19 +58,21 @@ def describe(data: axes.Data) -> pd.Series:
     if len(clock):
         facts["period"] = f"{clock.label(0)} to {clock.label(-1)}"
     if len(clock) > 1:
-        step = f"{clock.step:.4g} {clock.unit}".replace(
-            "1 days", "1 day" if clock.step == 1 else "1 days"
-        )
-        facts["time step"] = (
-            step + f", {count(clock.absent, 'step')} absent" * (clock.absent > 0)
-            if clock.regular
-            else f"uneven, typically {step}"
-        )
+        facts["time step"] = _time_step(clock)
     for name, variable in ds.data_vars.items():
         if {station, dim} <= {*variable.dims} and variable.size:
             share = None if variable.chunks else float(variable.isnull().mean())
             facts[f"gaps in {name}"] = "not counted (dask)" if share is None else f"{share:.1%}"
     return pd.Series(facts, name="stslr")
+
+
+def _time_step(clock: Clock) -> str:
+    step = f"{clock.step:.4g} {clock.unit}"
+    if clock.step == 1 and clock.unit == "days":
+        step = "1 day"
+    if not clock.regular:
+        return f"uneven, typically {step}"
+    return f"{step}, {count(clock.absent, 'step')} absent" if clock.absent else step
 
 
 def set_axes(
@@ -74,7 +82,7 @@ def set_axes(
     time: Hashable | None = None,
     x: Hashable | None = None,
     y: Hashable | None = None,
-    crs: Any = None,
+    crs: CRS | None = None,
 ) -> DataT:
     """A copy tagged with CF attributes, for when detection fails. Name only what is needed.
 
@@ -88,6 +96,12 @@ def set_axes(
         The variables with the positions: longitude and latitude, or east and north.
     crs
         Their coordinate system, in any form that pyproj reads. Nothing is reprojected.
+
+    Examples
+    --------
+    >>> ds = xr_stslr.datasets.ozone_midwest().rename(lon="a", lat="b")
+    >>> ds.stslr.set_axes(x="a", y="b", crs="EPSG:4269").stslr.describe()["crs"]
+    'NAD83'
     """
     ds = axes.as_dataset(data).copy()
     if station in ds.dims and station not in ds.variables:
@@ -140,7 +154,14 @@ def set_axes(
 
 
 def stations(data: axes.Data) -> geopandas.GeoDataFrame:
-    """The stations as points, indexed by id, with every variable that has one value a station."""
+    """The stations as points, indexed by id, with every variable that has one value a station.
+
+    Examples
+    --------
+    >>> points = xr_stslr.datasets.ozone_midwest().stslr.stations()
+    >>> len(points), points.crs.to_epsg()
+    (153, 4326)
+    """
     import geopandas
 
     ds = axes.as_dataset(data)
@@ -148,13 +169,10 @@ def stations(data: axes.Data) -> geopandas.GeoDataFrame:
     xy = axes.find_xy(ds) or ()
     (dim,) = ds[next(iter(xy))].dims
     ids = axes.find_ids(ds, dim)
-    index = (
-        pd.RangeIndex(len(sites))
-        if ids is None
-        else sites.names
-        if ds[ids].dtype.kind in "SO"
-        else ds[ids].values
-    )
+    if ids is None:
+        index = pd.RangeIndex(len(sites))
+    else:
+        index = sites.names if ds[ids].dtype.kind in "SO" else ds[ids].values
     columns = {
         name: variable.values
         for name, variable in ds.variables.items()
@@ -162,10 +180,7 @@ def stations(data: axes.Data) -> geopandas.GeoDataFrame:
         and name not in (ids, dim, *xy)
         and not axes.is_geometry(variable)
     }
-    points = geopandas.points_from_xy(sites.x, sites.y, crs=sites.space.crs)
-    if sites.space.geographic:
-        points = geopandas.points_from_xy(
-            np.where(sites.x > 180, sites.x - 360, sites.x), sites.y, crs=sites.space.crs
-        )
+    x = np.where(sites.x > 180, sites.x - 360, sites.x) if sites.space.geographic else sites.x
+    points = geopandas.points_from_xy(x, sites.y, crs=sites.space.crs)
     points[~sites.placed] = None
     return geopandas.GeoDataFrame(columns, geometry=points, index=pd.Index(index, name=ids or dim))

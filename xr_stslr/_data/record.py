@@ -124,7 +124,9 @@ def result_coordinates(ds: xr.Dataset, dims: tuple[Hashable, ...]) -> xr.Coordin
     if xy[0] == xy[1] or "spatial_ref" not in kept:
         sites, along = read_sites(ds, xy, quiet=True)
         made = sites.space.coordinates(sites.x, sites.y, (along, along))
-        kept |= made if xy[0] == xy[1] else {n: made[n] for n in made if n == "spatial_ref"}
+        for name, coordinate in made.items():
+            if xy[0] == xy[1] or name == "spatial_ref":
+                kept[name] = coordinate
     return xr.Dataset(coords=kept).coords
 
 
@@ -162,11 +164,8 @@ def read_clock(time: xr.DataArray) -> tuple[Clock, Array]:
             f"The time coordinate {time.name!r} holds {stamps[0]!r}, which is not a time. Convert "
             f"it with ds.assign_coords({time.name}=pandas.to_datetime(ds.{time.name}.values))."
         )
-    if (
-        missing := np.isinf(stamps) | np.isnan(stamps)
-        if stamps.dtype.kind == "f"
-        else pd.isna(stamps)
-    ).any():
+    missing = ~np.isfinite(stamps) if stamps.dtype.kind == "f" else pd.isna(stamps)
+    if missing.any():
         raise ValueError(
             f"The time coordinate {time.name!r} lacks {count(missing.sum(), 'stamp')}. "
             f"Drop them with ds.isel({time.dims[0]}=ds.{time.name}.notnull())."

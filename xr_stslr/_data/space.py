@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -14,15 +14,21 @@ from xr_stslr._data import axes
 from xr_stslr._data.units import km_per
 from xr_stslr._messages import count, some, warn
 from xr_stslr._storable import Storable
-from xr_stslr._types import Array
+from xr_stslr._types import Array, Index
 
-_RADIUS = 6378.137  # WGS 84
+if TYPE_CHECKING:
+    import pyproj
+
+CRS: TypeAlias = "str | int | pyproj.CRS"
+Dims = Hashable | tuple[Hashable, ...]
+# The ellipsoid of WGS 84: its equatorial radius in km, and its eccentricity squared.
+_RADIUS = 6378.137
 _ECCENTRICITY2 = 6.69437999014e-3
 # Further from the centre than this, a tangent plane shortens distances by over 18%.
 _PLANE_DEGREES = 35.0
 
 
-def parse_crs(crs: Any) -> Any:
+def parse_crs(crs: CRS) -> pyproj.CRS:
     """A `pyproj.CRS`, or an error that says what is accepted."""
     import pyproj
 
@@ -76,7 +82,9 @@ class Space(Storable):
         height = normal * (1 - _ECCENTRICITY2) * np.sin(lat)
         return np.stack([ring * np.cos(lon), ring * np.sin(lon), height], axis=-1)
 
-    def coordinates(self, x: Array, y: Array, dims: tuple[Any, Any], names: Any = None) -> dict:
+    def coordinates(
+        self, x: Array, y: Array, dims: tuple[Dims, Dims], names: tuple[str, str] | None = None
+    ) -> dict[str, Any]:
         """CF coordinates, from which `read_sites` finds this space again."""
         if self.geographic:
             attrs = [axes.LON_ATTRS, axes.LAT_ATTRS]
@@ -92,7 +100,7 @@ class Space(Storable):
 LONLAT = Space("EPSG:4326", True, None)
 
 
-def grid_mapping(crs: Any) -> tuple[tuple[()], int, dict[str, Any]]:
+def grid_mapping(crs: CRS) -> tuple[tuple[()], int, dict[str, Any]]:
     """The scalar coordinate that holds a CRS."""
     return (), 0, parse_crs(crs).to_cf()
 
@@ -109,7 +117,7 @@ class Sites:
     def __len__(self) -> int:
         return len(self.x)
 
-    def __getitem__(self, rows: Any) -> Sites:
+    def __getitem__(self, rows: Index) -> Sites:
         ids = None if self.ids is None else self.ids[rows]
         return Sites(self.x[rows], self.y[rows], self.space, ids)
 
@@ -200,6 +208,7 @@ def unwrapped(lon: Array) -> Array:
     centred = (lon + 180) % 360 - 180
     eastward = lon % 360
     known = np.isfinite(lon)
+    # Only a clear gain is worth longitudes past 180.
     return eastward if np.ptp(eastward[known]) < np.ptp(centred[known]) - 90 else centred
 
 

@@ -65,6 +65,13 @@ def assign_stations(data: _Data, gdf: pd.DataFrame | File, *, on: Hashable | Non
     xarray.Dataset or xarray.DataArray
         `data` with the positions, their CRS and the other columns as coordinates. Stations that
         `gdf` does not list keep what they had.
+
+    Examples
+    --------
+    >>> ds = xr.Dataset(coords={"station": ["a", "b"]})
+    >>> table = pd.DataFrame({"id": ["b", "a"], "lon": [8.4, 7.1], "lat": [49.0, 50.7]})
+    >>> ds.stslr.assign_stations(table).lon.values
+    array([7.1, 8.4])
     """
     ds = axes.as_dataset(data)
     dim = station_dimension(ds)

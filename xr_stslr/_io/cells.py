@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,14 +35,16 @@ _NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
 class Spelling:
     """The user's `missing` markers and `decimal` mark, and the mark that the file shows."""
 
-    missing: tuple[Any, ...] = ()
+    missing: tuple[object, ...] = ()
     decimal: str | None = None
     usual: str = "."
 
     @classmethod
     def of(cls, missing: Any, decimal: str | None = None) -> Spelling:
-        listed = () if missing is None else missing if np.ndim(missing) else [missing]
-        return cls(tuple(missing if isinstance(missing, set) else listed), decimal)
+        if missing is None:
+            return cls((), decimal)
+        several = isinstance(missing, set) or np.ndim(missing) > 0
+        return cls(tuple(missing) if several else (missing,), decimal)
 
     @property
     def words(self) -> set[str]:
@@ -54,7 +56,7 @@ class Spelling:
         return [float(text) for text in texts if re.fullmatch(r"[+-]?\d+\.?\d*(e[+-]?\d+)?", text)]
 
 
-def tidy(cell: Any) -> str:
+def tidy(cell: object) -> str:
     """A cell as trimmed text. Whole numbers lose the ``.0`` that a gap in their column adds."""
     if isinstance(cell, bytes):
         cell = cell.decode(errors="replace")
@@ -66,7 +68,7 @@ def tidy(cell: Any) -> str:
     return unicodedata.normalize("NFC", text.strip("\ufeff\u200b").replace("\xa0", " "))
 
 
-def labels(column: Any) -> tuple[Array, Array]:
+def labels(column: pd.Series | pd.Index | Array) -> tuple[Array, Array]:
     """Each row's place among the sorted distinct texts of a column (-1 if blank), and those."""
     codes, cells = pd.factorize(column)
     texts = np.array([tidy(cell) or None for cell in np.asarray(cells, object)], object)
@@ -88,7 +90,7 @@ def decimal_marks(texts: Iterable[str]) -> dict[str, str]:
     return proofs
 
 
-def _decimal_mark(name: Any, texts: list[str], spelling: Spelling) -> str:
+def _decimal_mark(name: Hashable, texts: list[str], spelling: Spelling) -> str:
     proofs = decimal_marks(texts)
     if len(proofs) == 2:
         raise ValueError(
@@ -106,21 +108,31 @@ def _decimal_mark(name: Any, texts: list[str], spelling: Spelling) -> str:
     return spelling.usual
 
 
-def _both_precisions(markers: Any) -> Array:
+def _both_precisions(markers: Sequence[float] | Array) -> Array:
     """In single precision, -99.9 is another number."""
     return np.concatenate([markers, np.array(markers, np.float32)])
 
 
-def numbers(column: pd.Series, spelling: Spelling, *, required: bool = False) -> Array | None:
-    """A column as floats. One that is mostly words gives None, unless numbers are `required`."""
-    if column.dtype.kind in ("fiub" if required else "fiu"):
+def numbers(column: pd.Series, spelling: Spelling) -> Array | None:
+    """A column as floats. One that is mostly words gives None."""
+    if column.dtype.kind in "fiu":
+        return required_numbers(column, spelling)
+    values = _from_text(column, spelling, required=False)
+    return None if values is None else _without_markers(values, spelling)
+
+
+def required_numbers(column: pd.Series, spelling: Spelling) -> Array:
+    """A column as floats. Any word that marks no gap is an error."""
+    if column.dtype.kind in "fiub":
         values = column.to_numpy(float, na_value=np.nan)
-    elif (parsed := _from_text(column, spelling, required)) is not None:
-        values = parsed
     else:
-        return None
+        values = _from_text(column, spelling, required=True)
+    return _without_markers(values, spelling)
+
+
+def _without_markers(values: Array, spelling: Spelling) -> Array:
     if sentinels := spelling.sentinels:
-        values = np.where(np.isin(values, _both_precisions(sentinels)), np.nan, values)
+        return np.where(np.isin(values, _both_precisions(sentinels)), np.nan, values)
     return values
 
 

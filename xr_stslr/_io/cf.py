@@ -14,6 +14,7 @@ from xr_stslr._data import axes
 from xr_stslr._data.clock import as_stamps
 from xr_stslr._data.space import Space, find_crs, read_sites
 from xr_stslr._io import assigning, cells, cube, headings, places
+from xr_stslr._io.cube import Duplicates
 from xr_stslr._io.tables import TableOptions, read_table
 from xr_stslr._messages import check_choice, count, some, warn
 from xr_stslr._types import Array
@@ -164,7 +165,10 @@ def _from_rows(ds: xr.Dataset, dim: Hashable, time: Hashable, options: TableOpti
 
 
 def from_cf(
-    ds: xr.Dataset | str | os.PathLike[str], *, duplicates: str = "error", freq: str | None = None
+    ds: xr.Dataset | str | os.PathLike[str],
+    *,
+    duplicates: Duplicates = "error",
+    freq: str | None = None,
 ) -> xr.Dataset:
     """Turn CF time series in any layout into a (station, time) Dataset.
 
@@ -191,6 +195,23 @@ def from_cf(
     See Also
     --------
     from_table
+
+    References
+    ----------
+    The CF conventions, section 9.3 and appendix H.2.
+
+    Examples
+    --------
+    >>> ragged = xr.Dataset(
+    ...     {
+    ...         "count": ("site", [2, 1], {"sample_dimension": "sample"}),
+    ...         "rain": ("sample", [0.0, 4.2, 1.5]),
+    ...     },
+    ...     {"x": ("site", [0, 9]), "y": ("site", [5, 2]), "time": ("sample", [0, 1, 1])},
+    ... )
+    >>> from_cf(ragged)["rain"].values
+    array([[0. , 4.2],
+           [nan, 1.5]])
     """
     check_choice("duplicates", duplicates, cube.DUPLICATES)
     if isinstance(ds, str | os.PathLike):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,16 @@ from xr_stslr._messages import check_choice, count, some, warn
 from xr_stslr._parallel.memory import check_memory
 from xr_stslr._types import Array
 
-DUPLICATES = ("error", "mean", "median", "min", "max", "first", "last")
-_HUGE = 2e8  # bytes
+Duplicates = Literal["error", "mean", "median", "min", "max", "first", "last"]
+DUPLICATES = get_args(Duplicates)
+# An array of over this many bytes, with under this share filled, comes from stations that report
+# at different times. A smaller one does no harm, and only gets a warning.
+_HUGE = 2e8
 _NEARLY_EMPTY = 0.05
+# With fewer readings a time than this, hardly any two stations can be compared.
+_READINGS_PER_TIME = 1.2
+# Up to this many cells a reading, marking them in an array is quicker than hashing.
+_CELLS_PER_READING = 50
 
 
 @dataclass(frozen=True)
@@ -57,14 +64,14 @@ class Readings:
 def _repeats(readings: Readings, stations: int) -> int:
     cells = readings.cells
     size = stations * len(readings.stamps)
-    if size > 50 * len(cells):
+    if size > _CELLS_PER_READING * len(cells):
         return len(cells) - len(pd.unique(cells))
     seen = np.zeros(size, bool)
     seen[cells] = True
     return len(cells) - int(np.count_nonzero(seen))
 
 
-def _merge_repeats(readings: Readings, ids: Array, duplicates: str) -> Readings:
+def _merge_repeats(readings: Readings, ids: Array, duplicates: Duplicates) -> Readings:
     if not (repeats := _repeats(readings, len(ids))):
         return readings
     if duplicates != "error":
@@ -99,7 +106,7 @@ def _check_size(readings: Readings, stations: int) -> None:
     remedy = "Round the times to a step that the stations share."
     share = filled / (stations * times)
     huge = size > _HUGE and share < _NEARLY_EMPTY
-    lonely = filled < 1.2 * times and stations > 3
+    lonely = filled < _READINGS_PER_TIME * times and stations > 3
     if readings.stamps.dtype.kind in "MO":
         step = "1D"
         if (huge or lonely) and readings.stamps.dtype.kind == "M":
@@ -108,7 +115,8 @@ def _check_size(readings: Readings, stations: int) -> None:
         remedy = f"Average the readings over shared periods with freq={step!r} or longer."
     if huge:
         raise ValueError(
-            f"The {count(filled, 'reading')} share no clock: {what} would take "
+            f"The stations report at different times, so the {count(filled, 'reading')} "
+            f"share no clock: {what} would take "
             f"{size / 1e9:,.1f} GB and be {1 - share:.1%} empty. {remedy}"
         )
     check_memory(size, what, remedy)
@@ -123,8 +131,8 @@ def assemble(
     readings: Readings,
     attrs: dict[Hashable, dict[str, Any]],
     *,
-    duplicates: str,
-    freq: Any,
+    duplicates: Duplicates,
+    freq: str | None,
 ) -> xr.Dataset:
     """The Dataset of the readings, with the coordinates of `stations`."""
     check_choice("duplicates", duplicates, DUPLICATES)

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -35,43 +34,45 @@ _BREAKS = re.compile(r"[-/.,\s]+")
 _UNIT = "datetime64[us]"
 
 
-def looks_like_date(cell: Any) -> bool:
+def looks_like_date(cell: object) -> bool:
     if isinstance(cell, str):
         return bool(_DATE.fullmatch(cell.strip()))
     return isinstance(cell, datetime.date | np.datetime64 | pd.Period) or hasattr(cell, "calendar")
 
 
-def could_be_clock(cell: Any) -> bool:
+def could_be_clock(cell: object) -> bool:
     return not (cell is None or looks_like_date(cell) or re.search(r"^\d{6}", cells.tidy(cell)))
 
 
-def _parse(texts: Any, pattern: str) -> Array:
+def _parse(texts: Array, pattern: str) -> Array:
     parsed = pd.to_datetime(texts, format=pattern, errors="coerce", utc=True)
     return parsed.tz_localize(None).to_numpy(_UNIT)
 
 
-def _refuse(name: Any, cell: Any, remedy: str = "") -> ValueError:
+def _refuse(name: object, cell: object, remedy: str = "") -> ValueError:
     return ValueError(
         f"Cannot read {cell!r} in column {name!r} as a time. "
         + (remedy or "Correct it, or describe the dates, as in date_format='%d/%m/%Y %H:%M'.")
     )
 
 
-def _seconds(text: str, name: Any) -> float:
+def _seconds(text: str, name: object) -> float:
     """A time of day in seconds from midnight UTC. 24:00 is the end of the day."""
     if not (match := _CLOCK.fullmatch(text)) or int(match[1]) > (12 if match[4] else 24):
         raise _refuse(name, text, "Write times of day as 13:30, and zones as in 13:30+01:00.")
     hour, minute, second, half, sign, zone_hour, zone_minute = match.groups("0")
-    hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half.lower() == "p")
+    hours = int(hour)
+    if half != "0":
+        hours = hours % 12 + (12 if half.lower() == "p" else 0)
     zone = (60 * int(zone_hour) + int(zone_minute)) * (-1 if sign == "-" else 1)
     return 60 * (60 * hours + int(minute) - zone) + float(second)
 
 
-def _duration(seconds: Any) -> Array:
+def _duration(seconds: Sequence[float] | Array) -> Array:
     return np.rint(np.asarray(seconds, float) * 1e6).astype("timedelta64[us]")
 
 
-def _days(texts: Array, name: Any, formats: Sequence[str]) -> Array:
+def _days(texts: Array, name: object, formats: Sequence[str]) -> Array:
     """Dates in the one reading that fits them all."""
     plain = np.array([_BREAKS.sub(" ", text) for text in texts], object)
     readings = {pattern: _parse(plain, _BREAKS.sub(" ", pattern)) for pattern in formats}
@@ -94,7 +95,7 @@ def _days(texts: Array, name: Any, formats: Sequence[str]) -> Array:
     return days
 
 
-def _from_texts(texts: Array, name: Any, date_format: str | None) -> Array:
+def _from_texts(texts: Array, name: object, date_format: str | None) -> Array:
     if date_format and re.fullmatch(r"(%[YymdjHMS])+", date_format):
         # A number has lost its leading zero, without which 1022024 would be the 10th.
         width = len(datetime.datetime(2000, 1, 1).strftime(date_format))
@@ -117,7 +118,7 @@ def _from_texts(texts: Array, name: Any, date_format: str | None) -> Array:
     return _days(days, name, formats)[day] + _duration([_seconds(c, name) for c in clocks])[clock]
 
 
-def _from_numbers(values: Array, name: Any, date_format: str | None) -> Array:
+def _from_numbers(values: Array, name: Hashable, date_format: str | None) -> Array:
     if date_format == "unix":
         # Past 1e11 the count is of milliseconds: as seconds it would reach the year 5138.
         return np.datetime64("1970") + _duration(values / (1e3 if values.max() > 1e11 else 1))
@@ -131,6 +132,7 @@ def _from_numbers(values: Array, name: Any, date_format: str | None) -> Array:
     if pattern:
         stamps = _parse(digits, pattern)
         century = values // 10.0 ** (len(digits[0]) - 2)
+        # Digits that give a year outside 1700 to 2199 are a count, and only look like a date.
         if not (wrong := np.isnat(stamps) | (century < 17) | (century > 21)).any():
             return stamps
         odd = int(wrong.argmax())
@@ -156,6 +158,7 @@ def read_dates(column: pd.Series, date_format: str | None) -> tuple[Array, Array
         return codes, as_stamps(found)
     texts = np.array([c.strip() if isinstance(c, str) else cells.tidy(c) for c in found], object)
     absent = {*cells.MISSING_WORDS}
+    # No word for a gap is longer than this, which spares most dates the lookup.
     known = np.array([len(text) > 8 or text.lower() not in absent for text in texts])
     codes = np.append(np.where(known, known.cumsum() - 1, -1), -1)[codes]
     if not (texts := texts[known]).size:
@@ -216,7 +219,7 @@ def read_times(frame: pd.DataFrame, date_format: str | None) -> tuple[Array, Arr
     return codes, stamps
 
 
-def first_cell(column: pd.Series) -> Any:
+def first_cell(column: pd.Series) -> object:
     """The first cell that is not blank, or None."""
     for part in (column.iloc[:100], column):
         if (filled := part.dropna()).size:

@@ -7,7 +7,7 @@ import dataclasses
 import re
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import IO, Any
 
@@ -19,6 +19,17 @@ from xr_stslr._messages import check_choice, some
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # a tie goes to the one that is rarer inside cells
 _Row = list[str]
+ColumnType = type | str | None
+# The layout is found from at least the first number of lines, and from up to the second while
+# they stay within that many characters. That passes a long preamble, and stays quick if wide.
+_HEAD_LINES = (20, 400)
+_HEAD_CHARACTERS = 100_000
+# Blanks also part dates from hours, so they count as this even at most, and separate only where
+# nothing else does. A separator earlier in the list wins with this share of the best evenness.
+_EVENNESS_OF_BLANKS = 0.3
+_EVEN_ENOUGH = 0.6
+# A header names at least this share of the columns that hold data; a title names one or two.
+_NAMED_SHARE = 0.7
 
 
 @dataclass(frozen=True)
@@ -33,7 +44,10 @@ class _Layout:
 def _head(text: IO[str]) -> list[str]:
     lines: list[str] = []
     size = 0
-    while (len(lines) < 20 or (len(lines) < 400 and size < 100_000)) and (line := text.readline()):
+    least, most = _HEAD_LINES
+    while len(lines) < least or (len(lines) < most and size < _HEAD_CHARACTERS):
+        if not (line := text.readline()):
+            break
         lines.append(line.lstrip("\ufeff").replace("\0", ""))
         size += len(line)
     return lines
@@ -73,7 +87,9 @@ def _find_header(rows: list[_Row]) -> tuple[int, int]:
 
     def spans(row: _Row) -> bool:
         named = {i for i, cell in enumerate(row) if cell}
-        return len(named) >= max(2, len(filled) / 2) and len(named & used) >= 0.7 * len(used)
+        return len(named) >= max(2, len(filled) / 2) and len(named & used) >= _NAMED_SHARE * len(
+            used
+        )
 
     first = last = next((i for i, row in enumerate(rows) if spans(row)), 0)
     while last + 1 < len(rows) and _is_wordy(rows[last + 1]):
@@ -90,9 +106,8 @@ def _find_header(rows: list[_Row]) -> tuple[int, int]:
 def _sniff(lines: list[str], name: str) -> _Layout:
     splits = {separator: _split(lines, separator) for separator in _SEPARATORS}
     even = {separator: _evenness(rows) for separator, rows in splits.items()}
-    # Blanks also part dates from hours, so they separate only where nothing else does.
-    even[" "] = min(even[" "], 0.3)
-    separator = next(s for s in _SEPARATORS if even[s] >= 0.6 * max(even.values()))
+    even[" "] = min(even[" "], _EVENNESS_OF_BLANKS)
+    separator = next(s for s in _SEPARATORS if even[s] >= _EVEN_ENOUGH * max(even.values()))
     numbers = list(splits[separator])
     rows = list(splits[separator].values())
     if len(rows) < 2 or not even[separator]:
@@ -116,7 +131,11 @@ def _sniff(lines: list[str], name: str) -> _Layout:
 
 
 def _parse(
-    text: IO[str], name: str, spelling: Spelling, wanted: Callable[[str], Any] | None, verbatim: Any
+    text: IO[str],
+    name: str,
+    spelling: Spelling,
+    wanted: Callable[[str], ColumnType] | None,
+    verbatim: Hashable,
 ) -> tuple[pd.DataFrame, Spelling]:
     layout = _sniff(_head(text), name)
     names = dict(enumerate(layout.names))
@@ -124,10 +143,11 @@ def _parse(
     text.seek(0)
     for _ in range(layout.skip):
         text.readline()
-    types = {
-        i: wanted(heading) if wanted else object if headings.is_text(heading, verbatim) else None
-        for i, heading in names.items()
-    }
+
+    def as_written(heading: str) -> ColumnType:
+        return object if headings.is_text(heading, verbatim) else None
+
+    types = {i: (wanted or as_written)(heading) for i, heading in names.items()}
     gaps = {case(word) for word in spelling.words for case in (str.lower, str.upper, str.title)}
     gaps = {word for word in gaps if not cells.is_number(word)} | {"NaN"}
     columns = range(layout.width)
@@ -173,8 +193,8 @@ def read_frame(
     spelling: Spelling,
     encoding: str | None = None,
     *,
-    wanted: Callable[[str], Any] | None = None,
-    verbatim: Any = None,
+    wanted: Callable[[str], ColumnType] | None = None,
+    verbatim: Hashable = None,
 ) -> tuple[pd.DataFrame, Spelling]:
     """The file's table, and the spelling with the decimal mark that the file shows.
 

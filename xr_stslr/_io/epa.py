@@ -6,8 +6,7 @@ The meaning of the columns follows https://aqs.epa.gov/aqsweb/airdata/FileFormat
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ import xarray as xr
 
 from xr_stslr._data.space import LONLAT, Sites, Space
 from xr_stslr._io import cells, cube, dates, delimited, files, headings, places
+from xr_stslr._io.cube import Duplicates
 from xr_stslr._messages import check_choice, count, some, warn
 from xr_stslr._types import Array
 
@@ -55,7 +55,7 @@ def _read_file(file: files.File, values: str | None) -> pd.DataFrame:
     seen: list[str] = []
     role = _VALUE if values is None else (re.escape(headings.key(values)),)
 
-    def wanted(heading: str) -> Any:
+    def wanted(heading: str) -> delimited.ColumnType:
         seen.append(heading)
         if headings.matching([heading], (*role, *_FIELDS["lon"], *_FIELDS["lat"])):
             return float
@@ -81,12 +81,12 @@ def _read_file(file: files.File, values: str | None) -> pd.DataFrame:
     if not (known := frame["date"].notna() & frame["code"].notna()).all():
         frame = frame[known]
     for field in ("lon", "lat", "value"):
-        frame[field] = cells.numbers(frame[field].rename(found[field][0]), spelling, required=True)
+        frame[field] = cells.required_numbers(frame[field].rename(found[field][0]), spelling)
     frame.attrs = {"heading": found["value"][0], "export": "site" in found}
     return frame
 
 
-def _mapped(column: pd.Series, change: Callable[[str], Any]) -> pd.Series:
+def _mapped(column: pd.Series, change: Callable[[str], object]) -> pd.Series:
     """A function of each cell's text, worked out once for each distinct text."""
     codes, texts = cells.labels(column)
     places, results = pd.factorize(np.array([*map(change, texts.tolist()), change("")], object))
@@ -131,7 +131,12 @@ def _standardised(frame: pd.DataFrame, date_format: str | None) -> pd.DataFrame:
 
 
 def _select(
-    frame: pd.DataFrame, option: str, choice: Any, fields: tuple[str, ...], *, mixable: bool = False
+    frame: pd.DataFrame,
+    option: str,
+    choice: str | int | None,
+    fields: tuple[str, ...],
+    *,
+    mixable: bool = False,
 ) -> pd.DataFrame:
     """The rows of the user's choice, which may be spelled as in any of the `fields`."""
 
@@ -140,7 +145,7 @@ def _select(
         return [f"{first!r}" + "".join(f" ({r})" for r in rest if r) for first, *rest in distinct]
 
     if choice is not None:
-        word = _UNITS.get(choice, cells.tidy(choice)).casefold()
+        word = _UNITS.get(str(choice), cells.tidy(choice)).casefold()
         hits = [_mapped(frame[f], lambda t: t.casefold() == word).astype(bool) for f in fields]
         if not (kept := np.any(hits, axis=0)).any():
             raise ValueError(
@@ -160,7 +165,7 @@ def _one_row_a_monitor(frame: pd.DataFrame) -> pd.DataFrame:
     keys = ["site", "monitor", "time"]
     if not (repeated := frame.duplicated(keys, keep=False)).any():
         return frame
-    preferences: dict[str, Callable[[str], Any]] = {
+    preferences: dict[str, Callable[[str], object]] = {
         "event": lambda text: "excluded" in text.lower(),
         "source": lambda text: text.upper() != "AQS",
         "duration": lambda text: (*_DURATIONS, text.upper()).index(text.upper()),
@@ -169,6 +174,7 @@ def _one_row_a_monitor(frame: pd.DataFrame) -> pd.DataFrame:
     rows = frame[repeated]
     rank = np.zeros(len(rows))
     for field, preference in preferences.items():
+        # Each preference, a year at most, outweighs all the later ones.
         rank = rank * 10_000 + _mapped(rows[field], preference).to_numpy(float)
     best = (
         pd.Series(rank, rows.index).groupby([rows[k] for k in keys], observed=True).transform("min")
@@ -230,7 +236,7 @@ def read_epa(
     units: str | None = None,
     duration: str | None = None,
     values: str | None = None,
-    duplicates: str = "mean",
+    duplicates: Duplicates = "mean",
     freq: str | None = None,
     date_format: str | None = None,
 ) -> xr.Dataset:
@@ -272,6 +278,18 @@ def read_epa(
     See Also
     --------
     read_csv
+
+    Examples
+    --------
+    >>> import io
+    >>> text = (
+    ...     "Date,Site ID,POC,Daily Max 8-hour Ozone Concentration,UNITS,AQS_PARAMETER_CODE,"
+    ...     "AQS_PARAMETER_DESC,SITE_LATITUDE,SITE_LONGITUDE\\n"
+    ...     "07/01/2018,370030005,1,0.041,ppm,44201,Ozone,35.9,-81.2\\n"
+    ... )
+    >>> ds = read_epa(io.StringIO(text))
+    >>> ds.station.values.tolist(), ds.ozone.units
+    (['37-003-0005'], 'ppm')
     """
     check_choice("duplicates", duplicates, cube.DUPLICATES)
     parts = [_read_file(file, values) for file in delimited.each_file(path)]
@@ -292,7 +310,9 @@ def read_epa(
 
     rows, ids = cells.labels(frame["site"])
     names = places.attribute(frame["name"], None, rows, len(ids))
-    named = {"name": names} if names is not None and (names != "").any() else {}
+    named: dict[Hashable, Array] = {}
+    if names is not None and (names != "").any():
+        named["name"] = names
     stations = places.describe(ids, rows, _positions(frame), named)
     name, attrs = _variable(frame, not re.search("aqi|count|percent|hour$", heading))
     columns, stamps = pd.factorize(frame["time"].to_numpy())

@@ -106,7 +106,7 @@ def _guess_code_page(stream: IO[bytes], name: str) -> str:
             for cell in re.split(rb"[,;\t\r\n]", line):
                 if not cell.isascii():
                     foreign.setdefault(cell, number)
-        if len(foreign) > 1000:
+        if len(foreign) > 1000:  # ample for a guess, and a long file need not be read through
             break
     broken = [cell for cell in foreign if "\ufffd" in cell.decode(errors="replace")]
     sample = b"\n".join(foreign)

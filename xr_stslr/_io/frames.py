@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,12 @@ from xr_stslr._io import cells, dates, headings
 from xr_stslr._messages import some, warn
 from xr_stslr._types import Array
 
+# The name of one column, or of several.
+Names = Hashable | Sequence[Hashable]
 _FOOTER = re.compile(r"(grand )?totals?:?|`+", re.IGNORECASE)
 
 
-def plain(frame: Any) -> pd.DataFrame:
+def plain(frame: pd.DataFrame | pd.Series) -> pd.DataFrame:
     """The table with its index as columns, and without saved row numbers or totals."""
     if isinstance(frame, pd.Series):
         frame = frame.to_frame("value" if frame.name is None else frame.name)
@@ -54,22 +56,22 @@ def plain(frame: Any) -> pd.DataFrame:
     return frame
 
 
-def is_unnamed(heading: Any) -> bool:
+def is_unnamed(heading: Hashable) -> bool:
     return str(heading).startswith("Unnamed: ")
 
 
-def wordy(frame: pd.DataFrame) -> list[Any]:
+def wordy(frame: pd.DataFrame) -> list[Hashable]:
     """The columns that are not stored as numbers."""
     return [name for name, dtype in frame.dtypes.items() if dtype.kind not in "fiub"]
 
 
-def _calendar_columns(frame: pd.DataFrame) -> dict[str, Any]:
+def _calendar_columns(frame: pd.DataFrame) -> dict[str, Hashable]:
     """The columns named year, month, day and so on."""
     found = {part: headings.matching(frame, [name]) for part, name in headings.CALENDAR.items()}
     return {part: names[0] for part, names in found.items() if names}
 
 
-def _find_time(frame: pd.DataFrame) -> list[Any]:
+def _find_time(frame: pd.DataFrame) -> list[Hashable]:
     """The date column and a clock that may go with it, or the columns from year onwards."""
     clocks = [
         name
@@ -95,7 +97,7 @@ def _find_time(frame: pd.DataFrame) -> list[Any]:
     return headings.matching(frame, headings.COUNTED_TIME)[:1]
 
 
-def date_headings(frame: pd.DataFrame) -> dict[Any, Any]:
+def date_headings(frame: pd.DataFrame) -> dict[Hashable, Hashable]:
     """The columns that are named by a date or a year, with it, in a table with no time column."""
     found = {name: name for name in frame if dates.looks_like_date(name)} or {
         name: f"{name}-01-01" for name in frame if re.fullmatch(r"(1[789]|20)\d\d", str(name))
@@ -104,7 +106,9 @@ def date_headings(frame: pd.DataFrame) -> dict[Any, Any]:
     return found if len(found) > 1 and not _find_time(frame) else {}
 
 
-def read_time(frame: pd.DataFrame, time: Any, date_format: str | None) -> tuple[Array, Array, list]:
+def read_time(
+    frame: pd.DataFrame, time: Names, date_format: str | None
+) -> tuple[Array, Array, list[Hashable]]:
     """Each row's place among the stamps (-1 if blank), the stamps, and the columns they use."""
     if time is not None:
         names = [headings.named(frame, name, "time") for name in listed(time)]
@@ -122,6 +126,6 @@ def read_time(frame: pd.DataFrame, time: Any, date_format: str | None) -> tuple[
     return *dates.read_times(frame[names], date_format), names
 
 
-def listed(names: Any) -> list[Any]:
+def listed(names: Names) -> list[Hashable]:
     """One column name or several, as a list."""
     return list(names) if isinstance(names, list | tuple | pd.Index | np.ndarray) else [names]

@@ -5,8 +5,7 @@ from __future__ import annotations
 import functools
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Sequence
-from typing import Any
+from collections.abc import Collection, Hashable, Iterable, Sequence
 
 from xr_stslr._data import axes
 from xr_stslr._messages import some
@@ -59,7 +58,7 @@ _WITH_UNITS = re.compile(r"(.*?\S)\s*(?:\((.+)\)|\[(.+)\])")
 _RESERVED = ("station", "time", "lon", "lat", "x", "y", "spatial_ref")
 
 
-def split_units(heading: Any) -> tuple[str, str | None]:
+def split_units(heading: Hashable) -> tuple[str, str | None]:
     """``"PM10 (µg/m3)"`` is the name "PM10" with the units "µg/m3"."""
     match = _WITH_UNITS.fullmatch(text := str(heading).strip())
     return (match[1], (match[2] or match[3]).strip()) if match else (text, None)
@@ -70,7 +69,7 @@ def with_units(heading: str, units: str) -> str:
     return f"{heading} [{units}]" if heading and units else heading
 
 
-def key(heading: Any) -> str:
+def key(heading: Hashable) -> str:
     """A heading without its units, letter case, accents and punctuation."""
     return _key(str(heading))
 
@@ -80,7 +79,7 @@ def _key(heading: str) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", split_units(heading)[0]).casefold())
 
 
-def matching(columns: Iterable[Any], role: Iterable[str]) -> list[Any]:
+def matching(columns: Iterable[Hashable], role: Iterable[str]) -> list[Hashable]:
     """The columns that fit the role's surest pattern that any fits."""
     keys = {column: key(column) for column in columns}
     for pattern in map(re.compile, role):
@@ -89,18 +88,18 @@ def matching(columns: Iterable[Any], role: Iterable[str]) -> list[Any]:
     return []
 
 
-def is_label(heading: Any) -> bool:
+def is_label(heading: Hashable) -> bool:
     """Whether a column's digits would be a code, not an amount."""
     return bool(matching([heading], STATION) or re.search(r"(?i)[\W_](id|code)$", str(heading)))
 
 
-def is_text(heading: str, verbatim: Any) -> bool:
+def is_text(heading: str, verbatim: Hashable) -> bool:
     """Whether a file's column must be read as it is written."""
     named = verbatim is not None and key(heading) == key(verbatim)
     return named or is_label(heading) or bool(matching([heading], TIME))
 
 
-def named(columns: Collection[Any], name: Any, option: str) -> Any:
+def named(columns: Collection[Hashable], name: Hashable, option: str) -> Hashable:
     """The column that the user names, in any letter case."""
     if not isinstance(name, list | set | dict) and name in columns:
         return name
@@ -113,7 +112,9 @@ def named(columns: Collection[Any], name: Any, option: str) -> Any:
     return found[0]
 
 
-def find(columns: Collection[Any], role: Iterable[str], option: str, name: Any = None) -> Any:
+def find(
+    columns: Collection[Hashable], role: Iterable[str], option: str, name: Hashable = None
+) -> Hashable:
     """The column that the user names, or else the one with a usual name, or else None."""
     if name is not None:
         return named(columns, name, option)
@@ -125,8 +126,8 @@ def find(columns: Collection[Any], role: Iterable[str], option: str, name: Any =
 
 
 def variables(
-    columns: Iterable[Any], taken: Collection[Any] = ()
-) -> dict[Any, tuple[str, dict[str, str]]]:
+    columns: Iterable[Hashable], taken: Collection[Hashable] = ()
+) -> dict[Hashable, tuple[str, dict[str, str]]]:
     """For each column, a distinct variable name that NetCDF allows, and its attributes."""
     parts = {column: split_units(column) for column in columns}
     short = [name for name, _ in parts.values()]

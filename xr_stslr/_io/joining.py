@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from xr_stslr._data import axes
-from xr_stslr._data.space import read_sites
+from xr_stslr._data.space import CRS, read_sites
 from xr_stslr._io import cells, delimited, frames, headings, places
 from xr_stslr._messages import some, warn
 from xr_stslr._types import Array
@@ -32,7 +32,10 @@ def _is_delimited(path: Path) -> bool:
 
 
 def open_stations(
-    source: Any, spelling: cells.Spelling, encoding: str | None = None, on: Any = None
+    source: Any,
+    spelling: cells.Spelling,
+    encoding: str | None = None,
+    on: Hashable = None,
 ) -> tuple[pd.DataFrame, cells.Spelling]:
     """A table of stations from a DataFrame, delimited text or any file that geopandas reads."""
     # The decimal mark of the readings says nothing about another file.
@@ -80,7 +83,7 @@ def match(ids: Array, known: Array) -> Array:
     return np.where((exact >= 0) | ours.duplicated(keep=False), exact, near)
 
 
-def id_column(table: pd.DataFrame, ids: Array, hint: Any = None) -> Any:
+def id_column(table: pd.DataFrame, ids: Array, hint: Hashable = None) -> Hashable:
     """The column that holds the most of `ids`, or None. Of equals, that named like ids wins."""
     scores = {}
     amounts = [*headings.LON, *headings.LAT, *headings.X, *headings.Y, *headings.HEIGHT]
@@ -94,9 +97,8 @@ def id_column(table: pd.DataFrame, ids: Array, hint: Any = None) -> Any:
         known = cells.labels(column)[1]
         found = (match(ids, known) >= 0).sum()
         # A few numbers of any column may equal ids by chance.
-        if found > (
-            0 if label or column.dtype.kind not in "fiu" else min(len(ids), len(known)) / 2
-        ):
+        by_chance = 0 if label or column.dtype.kind not in "fiu" else min(len(ids), len(known)) / 2
+        if found > by_chance:
             scores[name] = (found, label)
     best = [name for name in scores if scores[name] == max(scores.values())]
     same = [] if hint is None else [re.escape(headings.key(hint))]
@@ -107,9 +109,9 @@ def join(
     ids: Array,
     table: pd.DataFrame,
     spelling: cells.Spelling,
-    on: Any,
-    where: tuple[Any, Any, Any] = (None, None, None),
-    taken: Collection[Any] = (),
+    on: Hashable,
+    where: tuple[Hashable, Hashable, CRS | None] = (None, None, None),
+    taken: Collection[Hashable] = (),
 ) -> tuple[xr.Dataset, Array]:
     """The coordinates that the table gives the stations, and which of them it lists.
 

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_stslr._data.space import Space, parse_crs, read_sites
+from xr_stslr._data.space import CRS, Space, parse_crs, read_sites
 from xr_stslr._data.units import km_per
 from xr_stslr._io import cells, dates, headings
 from xr_stslr._messages import count, some, warn
@@ -24,13 +23,13 @@ class Positions:
     x: Array
     y: Array
     space: Space
-    columns: list[Any]
+    columns: list[Hashable]
 
     def __getitem__(self, rows: Array) -> Positions:
         return Positions(self.x[rows], self.y[rows], self.space, self.columns)
 
 
-def geometry_of(frame: pd.DataFrame) -> Any:
+def geometry_of(frame: pd.DataFrame) -> Hashable:
     """The name of the column of shapes or of points in WKT, or None."""
     shapes = [name for name, dtype in frame.dtypes.items() if dtype.name == "geometry"]
     named = headings.matching(frame, ["geometry|geom|thegeom|wkt"])
@@ -38,7 +37,7 @@ def geometry_of(frame: pd.DataFrame) -> Any:
     return getattr(frame, "active_geometry_name", None) or next(iter(shapes), None)
 
 
-def _from_shapes(column: pd.Series, crs: Any) -> tuple[Array, Array, Space]:
+def _from_shapes(column: pd.Series, crs: CRS | None) -> tuple[Array, Array, Space]:
     if column.dtype.name != "geometry":
         import geopandas
 
@@ -63,7 +62,7 @@ def _from_shapes(column: pd.Series, crs: Any) -> tuple[Array, Array, Space]:
 
 
 def find_positions(
-    frame: pd.DataFrame, x: Any, y: Any, crs: Any, spelling: cells.Spelling
+    frame: pd.DataFrame, x: Hashable, y: Hashable, crs: CRS | None, spelling: cells.Spelling
 ) -> Positions | None:
     """The positions in the named columns, the geometry, or the columns with usual names."""
     if (x is None) != (y is None):
@@ -84,7 +83,7 @@ def find_positions(
     role = roles[0] if roles else ((), ())
     x = headings.find(frame, role[0], "x", x)
     y = headings.find(frame, role[1], "y", y)
-    values: list[Any] = [cells.numbers(frame[name], spelling, required=True) for name in (x, y)]
+    values = [cells.required_numbers(frame[name], spelling) for name in (x, y)]
     degrees = bool(headings.matching([x], headings.LON))
     if space is None:
         space = Space(None, degrees, km_per(headings.split_units(x)[1]))
@@ -164,8 +163,8 @@ def describe(
     ids: Array,
     rows: Array,
     positions: Positions | None,
-    attributes: dict[Any, Array],
-    taken: Collection[Any] = (),
+    attributes: dict[Hashable, Array],
+    taken: Collection[Hashable] = (),
 ) -> xr.Dataset:
     """The coordinates of the stations. `rows` gives the station of each position."""
     coords = {"station": ("station", np.asarray(ids, str), {"cf_role": "timeseries_id"})}

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xr_stslr._data.space import CRS
 from xr_stslr._io import cells, cube, frames, headings, joining, places
+from xr_stslr._io.cube import Duplicates
+from xr_stslr._io.files import File
+from xr_stslr._io.frames import Names
 from xr_stslr._messages import count, some, warn
 from xr_stslr._types import Array
 
@@ -19,15 +22,15 @@ from xr_stslr._types import Array
 class TableOptions:
     """The keywords of `from_table` and `read_csv`."""
 
-    stations: Any = None
-    station: Any = None
-    time: Any = None
-    x: Any = None
-    y: Any = None
-    crs: Any = None
-    values: Any = None
-    duplicates: str = "error"
-    freq: Any = None
+    stations: pd.DataFrame | File | None = None
+    station: Hashable = None
+    time: Names = None
+    x: Hashable = None
+    y: Hashable = None
+    crs: CRS | None = None
+    values: Names = None
+    duplicates: Duplicates = "error"
+    freq: str | None = None
     date_format: str | None = None
     encoding: str | None = None
 
@@ -39,12 +42,12 @@ class _Content:
     stations: xr.Dataset
     readings: cube.Readings
     attrs: dict[Hashable, dict[str, str]]
-    id_heading: Any = None
+    id_heading: Hashable = None
 
 
 def _find_station(
     frame: pd.DataFrame, table: pd.DataFrame | None, placed: bool, rows_a_time: float
-) -> Any:
+) -> Hashable:
     """The column of ids: by its name, by the station table, or as the only column of words.
 
     None stands for stations by position if the rows are `placed`, and else for a wide table.
@@ -61,7 +64,7 @@ def _find_station(
         for column in headings.matching(table, headings.STATION) or table.columns[:1]:
             if (name := joining.id_column(frame, cells.labels(table[column])[1])) is not None:
                 return name
-    if rows_a_time < 1.5:
+    if rows_a_time < 1.5:  # nearer one row a time than two
         return None
     if len(words := frames.wordy(frame)) == 1:
         return words[0]
@@ -84,7 +87,7 @@ def _note_unlabelled(frame: pd.DataFrame, known: Array, what: str) -> None:
         )
 
 
-def _one_quantity(frame: pd.DataFrame) -> tuple[dict[str, str], list[Any]]:
+def _one_quantity(frame: pd.DataFrame) -> tuple[dict[str, str], list[Hashable]]:
     """The attributes in the columns that name a quantity and its units, and those columns."""
     attrs: dict[str, str] = {}
     used = []
@@ -98,18 +101,19 @@ def _one_quantity(frame: pd.DataFrame) -> tuple[dict[str, str], list[Any]]:
                     f"Select one, as in from_table(frame[frame[{name!r}] == {str(kinds[0])!r}]), "
                     "or rename the column if it means something else."
                 )
-            attrs |= {key: str(kinds[0])} if len(kinds) else {}
+            if len(kinds):
+                attrs[key] = str(kinds[0])
             used.append(name)
     return attrs, used
 
 
 def _sort_columns(
-    frame: pd.DataFrame, rows: Array, size: int, values: Any, spelling: cells.Spelling
-) -> tuple[dict[Any, Array], dict[Any, Array]]:
+    frame: pd.DataFrame, rows: Array, size: int, values: Names, spelling: cells.Spelling
+) -> tuple[dict[Hashable, Array], dict[Hashable, Array]]:
     """The columns of readings, and the attributes of the stations."""
     chosen = [] if values is None else frames.listed(values)
     chosen = [headings.named(frame, name, "values") for name in chosen]
-    measured: dict[Any, Any] = {n: cells.numbers(frame[n], spelling, required=True) for n in chosen}
+    measured = {n: cells.required_numbers(frame[n], spelling) for n in chosen}
     attributes = {}
     steady = {}
     unused = []
@@ -129,9 +133,11 @@ def _sort_columns(
         elif each is not None and (numbers is None or headings.matching([name], headings.HEIGHT)):
             attributes[name] = each
         elif numbers is None:
-            unused += [] if headings.key(name) == "id" else [name]
+            if headings.key(name) != "id":
+                unused.append(name)
         else:
-            measured |= {} if chosen else {name: numbers}
+            if not chosen:
+                measured[name] = numbers
             # Readings may stand still, but hardly at another level at each station.
             if each is not None and len(rows) >= 3 * size and np.nanmin(each) < np.nanmax(each):
                 steady[name] = each
@@ -152,7 +158,7 @@ def _sort_columns(
 
 
 def _label_rows(
-    frame: pd.DataFrame, station: Any, positions: places.Positions | None
+    frame: pd.DataFrame, station: Hashable, positions: places.Positions | None
 ) -> tuple[Array, Array]:
     if station is not None:
         return cells.labels(frame[station])
@@ -164,9 +170,9 @@ def _long(
     frame: pd.DataFrame,
     columns: Array,
     stamps: Array,
-    station: Any,
+    station: Hashable,
     positions: places.Positions | None,
-    values: Any,
+    values: Names,
     spelling: cells.Spelling,
 ) -> _Content:
     """One row a station and time."""
@@ -193,11 +199,11 @@ def _long(
 
 def _block(frame: pd.DataFrame, spelling: cells.Spelling) -> Array:
     """All the cells as numbers, a column after another."""
-    columns: list[Any] = [cells.numbers(c, spelling, required=True) for _, c in frame.items()]
+    columns = [cells.required_numbers(c, spelling) for _, c in frame.items()]
     return np.concatenate(columns)
 
 
-def _wide_variable(values: Any, units: set[str | None]) -> tuple[str, dict[str, str]]:
+def _wide_variable(values: Names, units: set[str | None]) -> tuple[str, dict[str, str]]:
     if values is not None and len(frames.listed(values)) != 1:
         raise ValueError(
             f"A wide table holds one variable, which values= names; got {values!r}. Select "
@@ -209,7 +215,7 @@ def _wide_variable(values: Any, units: set[str | None]) -> tuple[str, dict[str, 
 
 
 def _station_columns(
-    frame: pd.DataFrame, columns: Array, stamps: Array, values: Any, spelling: cells.Spelling
+    frame: pd.DataFrame, columns: Array, stamps: Array, values: Names, spelling: cells.Spelling
 ) -> _Content:
     """One row a time, and one column a station."""
     remarks = [n for n in frames.wordy(frame) if cells.numbers(frame[n], spelling) is None]
@@ -238,7 +244,7 @@ def _station_columns(
     return _Content(places.describe(ids, rows, None, {}), readings, {name: attrs})
 
 
-def _lengthened(frame: pd.DataFrame, values: Any, spelling: cells.Spelling) -> pd.DataFrame:
+def _lengthened(frame: pd.DataFrame, values: Names, spelling: cells.Spelling) -> pd.DataFrame:
     """A table with one row a station and one column a time, as a long one."""
     days = frames.date_headings(frame)
     long = frame.drop(columns=list(days)).take(np.tile(np.arange(len(frame)), len(days)))
@@ -256,7 +262,7 @@ def _read_content(
     time = options.time
     values = options.values
     if time is None and frames.date_headings(frame):
-        values = frames.listed(values or "value")[:1]
+        values = frames.listed(values or "value")[0]
         frame = _lengthened(frame, values, spelling)
         time = "time"
     columns, stamps, used = frames.read_time(frame, time, options.date_format)
@@ -286,7 +292,7 @@ def _read_content(
     return _long(frame, columns, stamps, station, positions, values, spelling), bool(positions)
 
 
-def read_table(frame: Any, options: TableOptions, spelling: cells.Spelling) -> xr.Dataset:
+def read_table(frame: pd.DataFrame, options: TableOptions, spelling: cells.Spelling) -> xr.Dataset:
     """The Dataset of a table in any of its shapes."""
     table = None
     if options.stations is not None:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any
+from typing import Literal
 
 import pandas as pd
 import xarray as xr
 
+from xr_stslr._data.space import CRS
 from xr_stslr._io import delimited
 from xr_stslr._io.cells import Spelling
+from xr_stslr._io.cube import Duplicates
 from xr_stslr._io.files import File
 from xr_stslr._io.tables import TableOptions, read_table
 
@@ -22,9 +24,9 @@ def from_table(
     time: Hashable | Sequence[Hashable] | None = None,
     x: Hashable | None = None,
     y: Hashable | None = None,
-    crs: Any = None,
+    crs: CRS | None = None,
     values: Hashable | Sequence[Hashable] | None = None,
-    duplicates: str = "error",
+    duplicates: Duplicates = "error",
     freq: str | None = None,
     date_format: str | None = None,
     missing: str | float | Sequence[str | float] | None = None,
@@ -105,14 +107,14 @@ def read_csv(
     time: Hashable | Sequence[Hashable] | None = None,
     x: Hashable | None = None,
     y: Hashable | None = None,
-    crs: Any = None,
+    crs: CRS | None = None,
     values: Hashable | Sequence[Hashable] | None = None,
-    duplicates: str = "error",
+    duplicates: Duplicates = "error",
     freq: str | None = None,
     date_format: str | None = None,
     missing: str | float | Sequence[str | float] | None = None,
     encoding: str | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
 ) -> xr.Dataset:
     """Read a delimited text file of readings as a (station, time) Dataset.
 
@@ -138,6 +140,14 @@ def read_csv(
     See Also
     --------
     from_table, read_epa
+
+    Examples
+    --------
+    >>> import io
+    >>> text = "site;date;lon;lat;no2\\na;2024-05-01;7,1;50,7;21,5\\nb;2024-05-01;8,4;49,0;NA\\n"
+    >>> read_csv(io.StringIO(text))["no2"].values
+    array([[21.5],
+           [ nan]])
     """
     spelling = Spelling.of(missing, decimal)
     parts = [

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -19,8 +17,12 @@ _SECONDS = np.array(
         *(86400 * days for days in range(1, 8)),
     ]
 )
-_DRIFT = 0.1  # of a step
-_STRAYS = 0.02  # the share of readings that may lie further off
+# A logger's clock is off by under this share of a step. More is another time of reading.
+_DRIFT = 0.1
+# The share of readings that may lie further off, as after a logger's restart.
+_STRAYS = 0.02
+# The usual step is plain from the stations that have about this many readings between them.
+_SAMPLE_READINGS = 50_000
 
 
 def span(seconds: float) -> str:
@@ -33,7 +35,7 @@ def span(seconds: float) -> str:
 
 def usual_step(rows: Array, columns: Array, stamps: Array) -> tuple[int, bool]:
     """The round number of seconds nearest the usual gap at a station, and whether gaps keep it."""
-    if (every := len(rows) // 50_000) > 1:
+    if (every := len(rows) // _SAMPLE_READINGS) > 1:
         some = (np.arange(rows.max() + 1) % every == rows[0] % every)[rows]
         rows = rows[some]
         columns = columns[some]
@@ -78,7 +80,7 @@ def snapped(rows: Array, columns: Array, stamps: Array) -> Array:
     return moved
 
 
-def periods(stamps: Array, freq: Any) -> Array:
+def periods(stamps: Array, freq: str) -> Array:
     """The label of the period in which each of the sorted stamps falls."""
     if stamps.dtype.kind not in "MO":
         raise ValueError(

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy
 
 from xr_stslr._data import geometry
 from xr_stslr._types import Array
 
+# 16 MB, which keeps a task's memory small.
 _WEIGHTS_AT_ONCE = 2_000_000
 
 
@@ -54,11 +53,8 @@ def natural_neighbour(stations: Array, values: Array, places: Array) -> Array:
     for number, there in enumerate(patterns.T):
         try:
             mesh = scipy.spatial.Delaunay(sites[there])
-        except (
-            scipy.spatial.QhullError,
-            ValueError,
-        ):  # too few, or in a line: a hull with no inside
-            continue
+        except (scipy.spatial.QhullError, ValueError):
+            continue  # too few, or in a line: a hull with no inside
         times = np.flatnonzero(pattern_of.ravel() == number)
         inside, weights = _sibson(mesh, (places[placed] - centre) / scale)
         result[np.ix_(placed[inside], times)] = weights @ means[np.ix_(there, times)]
@@ -76,7 +72,7 @@ def _circumcentre(a: Array, b: Array) -> Array:
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def _sibson(mesh: Any, places: Array) -> tuple[Array, Any]:
+def _sibson(mesh: scipy.spatial.Delaunay, places: Array) -> tuple[Array, scipy.sparse.csr_array]:
     """The places inside the hull, and their sparse weights on (place, station).
 
     A station's weight is the area that the place's Voronoi cell would take from its own. That

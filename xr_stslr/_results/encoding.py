@@ -27,12 +27,14 @@ def encode(value: object) -> Json:
         origin = {} if is_built_in(cls) else {"defined_in": _definition(cls)}
         return {"type": cls.__name__, **origin, "fields": fields}
     if isinstance(value, np.ndarray):
-        items = encode(value.ravel().tolist())
+        items = encode(tuple(value.ravel().tolist()))
         return {"array": items, "shape": list(value.shape), "dtype": value.dtype.str}
     if isinstance(value, Mapping):
         # As pairs, because keys need not be text, and tools that rewrite JSON may sort them.
-        return {"items": encode(list(value.items()))}
-    if isinstance(value, list | tuple | range):
+        return {"items": encode(tuple(value.items()))}
+    if isinstance(value, list):
+        return {"list": encode(tuple(value))}
+    if isinstance(value, tuple | range):
         return [encode(item) for item in value]
     if isinstance(value, np.generic):
         value = value.item()
@@ -42,12 +44,11 @@ def encode(value: object) -> Json:
         return value
     raise TypeError(
         f"Cannot save {value!r}. A field of your own family must hold numbers, text, or tuples, "
-        "dicts or arrays of them."
+        "lists, dicts or arrays of them."
     )
 
 
 def decode(stored: Json) -> Any:
-    """Sequences come back as tuples."""
     match stored:
         case list():
             return tuple(decode(item) for item in stored)
@@ -56,6 +57,8 @@ def decode(stored: Json) -> Any:
             return cls._restore({field: decode(value) for field, value in fields.items()})
         case {"array": items, "shape": shape, "dtype": dtype}:
             return np.array(decode(items), dtype).reshape(shape)
+        case {"list": items}:
+            return list(decode(items))
         case {"items": items}:
             return dict(decode(items))
         case {"float": str(text)}:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from xr_stslr._data import geometry
+from xr_stslr._data.clock import SHORTER_THAN_MONTH
 from xr_stslr._data.record import Record, check_finite
 from xr_stslr._data.space import Plane
 from xr_stslr._data.units import Duration
@@ -97,7 +98,9 @@ def lag_classes(
         if lag.ndim or not lag >= 0:
             raise ValueError(f"max_lag must be one lag of zero or more; got {max_lag!r}.")
         # The allowance lets "365D" reach twelve calendar months.
-        last = int(min(lag / clock.step + (0.1 if clock.step > 27 else 1e-6), steps))
+        last = int(
+            min(lag / clock.step + (0.1 if clock.step > SHORTER_THAN_MONTH else 1e-6), steps)
+        )
     _check_cells(1, last)
     block_of = np.arange(len(clock)) * min(blocks, len(clock)) // len(clock)
     return LagClasses(clock.days, clock.step, last, block_of)
