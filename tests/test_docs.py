@@ -45,6 +45,7 @@ def test_pages_run(page, capsys):
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.name)
+@pytest.mark.slow
 def test_examples_run(script, monkeypatch, capsys):
     quick = script.parent.name == "benchmarks" or "--quick" in script.read_text(encoding="utf-8")
     monkeypatch.setattr(sys, "argv", [str(script), *["--quick"] * quick])

@@ -1,7 +1,9 @@
 """The public signatures and the cost of importing."""
 
 import doctest
+import importlib
 import inspect
+import pkgutil
 import re
 import subprocess
 import sys
@@ -52,18 +54,26 @@ def test_each_method_is_its_function():
             assert getattr(xr.Dataset.stslr, name).__wrapped__ is getattr(xr_stslr, name)
 
 
+def test_each_public_function_has_an_example():
+    functions = [f for name in xr_stslr.__all__ if inspect.isfunction(f := getattr(xr_stslr, name))]
+    assert [f.__name__ for f in functions if ">>>" not in f.__doc__] == ["get_fit"]  # see compare
+    assert {*xr_stslr.__all__} <= {*dir(xr_stslr)} and not hasattr(xr_stslr, "krige")
+
+
 def test_importing_loads_nothing_heavy():
     script = "import sys, xarray; a = {*sys.modules}; import xr_stslr; print(*{*sys.modules} - a)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     heavy = (
         r"(dask|distributed|geopandas|matplotlib|pyproj|shapely|tqdm|scipy\.(linalg|optimize|sp.*))"
     )
+    assert not {"xr_stslr._io", "xr_stslr._kriging"} & {*loaded}
     assert "xr_stslr" in loaded and not [name for name in loaded if re.fullmatch(heavy, name)]
 
 
 @pytest.mark.filterwarnings("ignore::xr_stslr.StslrWarning")
 def test_docstring_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    modules = [module for name, module in sys.modules.items() if name.startswith("xr_stslr.")]
+    found = pkgutil.walk_packages(xr_stslr.__path__, "xr_stslr.")
+    modules = [importlib.import_module(module.name) for module in found]
     results = [doctest.testmod(module, extraglobs={"xr_stslr": xr_stslr}) for module in modules]
     assert sum(r.attempted for r in results) > 0 == sum(r.failed for r in results)

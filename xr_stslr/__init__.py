@@ -6,31 +6,36 @@ here, with the Dataset or DataArray as the first argument.
 
 import importlib
 import pkgutil
+from typing import TYPE_CHECKING
 
-from xr_stslr import _accessor, datasets, theory  # noqa: F401  (the first registers .stslr)
+from xr_stslr import _accessor, _deferred, datasets, theory  # noqa: F401  (the first registers .stslr)
 from xr_stslr._covariance.classical import Metric, ProductSum, Separable, SumMetric
 from xr_stslr._covariance.families import STSLR, Gneiting, Heine, Ma
 from xr_stslr._covariance.family import Family
 from xr_stslr._covariance.model import Model
 from xr_stslr._covariance.nuggets import Noise, SiteNugget
 from xr_stslr._covariance.spartan import Spartan
-from xr_stslr._data.grids import grid
-from xr_stslr._data.inspection import describe, set_axes, stations
-from xr_stslr._fit.comparison import compare, get_fit
 from xr_stslr._fit.fitting import fit
-from xr_stslr._io import assign_stations, from_cf, from_table, read_csv, read_epa
-from xr_stslr._kriging.interpolation import interpolate
-from xr_stslr._kriging.prediction import fill_gaps, predict
-from xr_stslr._likelihood.likelihood import log_likelihood
 from xr_stslr._mean.detrending import detrend
 from xr_stslr._mean.trend import Trend
 from xr_stslr._messages import StslrWarning
-from xr_stslr._results.covariance_grid import covariance
 from xr_stslr._results.fit import Fit, load_fit
-from xr_stslr._results.validation_plot import plot_validation
-from xr_stslr._simulation.simulation import simulate, simulate_field
-from xr_stslr._validation.validation import cross_validate
 from xr_stslr._variogram.variograms import spatial_variogram, temporal_variogram, variogram
+
+if TYPE_CHECKING:
+    from xr_stslr._data.grids import grid
+    from xr_stslr._data.inspection import describe, set_axes, stations
+    from xr_stslr._fit.comparison import compare, get_fit
+    from xr_stslr._io import assign_stations, from_cf, from_table, read_csv, read_epa
+    from xr_stslr._kriging.interpolation import interpolate
+    from xr_stslr._kriging.prediction import fill_gaps, predict
+    from xr_stslr._likelihood.likelihood import log_likelihood
+    from xr_stslr._results.covariance_grid import covariance
+    from xr_stslr._results.validation_plot import plot_validation
+    from xr_stslr._simulation.simulation import simulate, simulate_field
+    from xr_stslr._validation.validation import cross_validate
+else:
+    __getattr__ = _deferred.load
 
 __version__ = "1.0.0"
 
@@ -80,6 +85,10 @@ __all__ = [
     "theory",
     "variogram",
 ]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
 
 
 def _import_parts() -> None:

@@ -8,15 +8,9 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import xarray as xr
 
-from xr_stslr import _io
-from xr_stslr._data import grids, inspection
-from xr_stslr._fit import comparison, fitting
-from xr_stslr._kriging import interpolation, prediction
-from xr_stslr._likelihood import likelihood
+from xr_stslr import _deferred
+from xr_stslr._fit import fitting
 from xr_stslr._mean import detrending
-from xr_stslr._results import covariance_grid, validation_plot
-from xr_stslr._simulation import simulation
-from xr_stslr._validation import validation
 from xr_stslr._variogram import variograms
 
 P = ParamSpec("P")
@@ -33,6 +27,17 @@ def _method(function: Callable[Concatenate[Any, P], R]) -> Callable[Concatenate[
     return method
 
 
+class _DeferredMethod:
+    """The method for the function of the same name in `_deferred`."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, accessor: StslrAccessor | None, owner: type) -> Callable[..., object]:
+        setattr(owner, self._name, _method(_deferred.load(self._name)))
+        return getattr(owner if accessor is None else accessor, self._name)
+
+
 @xr.register_dataset_accessor("stslr")
 @xr.register_dataarray_accessor("stslr")
 class StslrAccessor:
@@ -41,23 +46,23 @@ class StslrAccessor:
     def __init__(self, data: xr.Dataset | xr.DataArray) -> None:
         self._data = data
 
-    describe = _method(inspection.describe)
-    set_axes = _method(inspection.set_axes)
-    stations = _method(inspection.stations)
-    assign_stations = _method(_io.assign_stations)
+    describe = _DeferredMethod()
+    set_axes = _DeferredMethod()
+    stations = _DeferredMethod()
+    assign_stations = _DeferredMethod()
     detrend = _method(detrending.detrend)
     spatial_variogram = _method(variograms.spatial_variogram)
     temporal_variogram = _method(variograms.temporal_variogram)
     variogram = _method(variograms.variogram)
     fit = _method(fitting.fit)
-    covariance = _method(covariance_grid.covariance)
-    log_likelihood = _method(likelihood.log_likelihood)
-    compare = _method(comparison.compare)
-    get_fit = _method(comparison.get_fit)
-    grid = _method(grids.grid)
-    predict = _method(prediction.predict)
-    fill_gaps = _method(prediction.fill_gaps)
-    cross_validate = _method(validation.cross_validate)
-    plot_validation = _method(validation_plot.plot_validation)
-    interpolate = _method(interpolation.interpolate)
-    simulate = _method(simulation.simulate)
+    covariance = _DeferredMethod()
+    log_likelihood = _DeferredMethod()
+    compare = _DeferredMethod()
+    get_fit = _DeferredMethod()
+    grid = _DeferredMethod()
+    predict = _DeferredMethod()
+    fill_gaps = _DeferredMethod()
+    cross_validate = _DeferredMethod()
+    plot_validation = _DeferredMethod()
+    interpolate = _DeferredMethod()
+    simulate = _DeferredMethod()

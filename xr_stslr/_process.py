@@ -8,6 +8,7 @@ turns its result back.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -73,8 +74,7 @@ class Process:
         return replace(self, mean=self.mean.estimated_from(self.normal(record)))
 
 
-@dataclass(frozen=True)
-class ProcessOnDomain:
+class ProcessOnDomain(NamedTuple):
     """A process with the columns of its mean, and its scale, at some places and times."""
 
     process: Process

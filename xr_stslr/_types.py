@@ -2,10 +2,8 @@
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 # What may stand between an array's brackets.
 Index = int | slice | Array | tuple[int | slice | Array | None, ...]
-Number = float | np.number

@@ -26,6 +26,7 @@ def field(seed):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_known_parameters_are_recovered_and_covered(method):
     fits = [quiet_fit(field(seed), method=method, trend="constant") for seed in range(24)]
     for name, true in SHORT.params.items():
@@ -142,6 +143,7 @@ def test_cressie_ignores_spikes():
     ],
 )
 @pytest.mark.parametrize("method", [*METHODS, "likelihood"])
+@pytest.mark.slow
 def test_every_family_with_every_method(name, method):
     truth = named(name)
     scales = {"length": 150, "timescale": 3, "variance": 0.6}

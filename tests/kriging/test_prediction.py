@@ -166,6 +166,7 @@ def test_filter_noise():
 
 @pytest.mark.parametrize("by", ["station", "observation", "time"])
 @pytest.mark.parametrize("model", [STSLR(1, 150, 3) + Noise(0.1), STSLR(1, 300, 20) + Noise(1)])
+@pytest.mark.slow
 def test_the_default_neighbourhood_is_within_a_hundredth_of_exact(model, by):
     ds = gaussian(model, n=100, times=30)
     local, exact = (
@@ -174,6 +175,7 @@ def test_the_default_neighbourhood_is_within_a_hundredth_of_exact(model, by):
     assert local == pytest.approx(exact, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_default_is_no_worse_than_exact_on_real_data(ozone, ozone_fit):
     ds = ozone.isel(time=slice(20))
     for by in ("station", "observation"):

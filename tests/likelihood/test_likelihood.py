@@ -110,6 +110,7 @@ def test_the_fit_is_a_maximum_with_the_generalised_trend():
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_approximate_estimates_are_within_an_error_of_the_exact(seed):
     ds = gaussian(n=40, times=40, seed=seed)
     exact, close = (

@@ -74,6 +74,7 @@ def test_a_cluster_gives_the_local_results(client, tmp_path, small_slabs, monkey
 
 
 @pytest.mark.parametrize("work", ["detrend", "variogram", "fit", "predict"])
+@pytest.mark.slow
 def test_a_worker_stops_midway(client, work, tmp_path, small_slabs):
     def stop_at_the_third_read():
         with open(tmp_path / "reads", "ab", buffering=0) as reads:

@@ -38,6 +38,7 @@ EXTRA = {"space_variance": 0.5, "time_variance": 0.3}
     ],
     ids=lambda model: type(model.terms[0]).__name__,
 )
+@pytest.mark.slow
 def test_the_ensemble_has_the_models_covariance(model):
     places, days, n = (
         np.array([[0, 0], [2, 1], [30, 40], [-100, 90.0]]),

@@ -78,6 +78,7 @@ def test_blocks_are_harder_than_stations():
 
 
 @pytest.mark.parametrize("by", [*KEPT, "block"])
+@pytest.mark.slow
 def test_by_chunks(by, small_slabs, no_compute):
     ds = gaussian()
     fit = ds.stslr.fit(trend=Trend(space=1, time=1))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 from xr_stslr._data.units import to_days
 
@@ -20,8 +20,7 @@ _BELOW_SHORTEST = 20
 _ABOVE_LONGEST = 10
 
 
-@dataclass(frozen=True)
-class Extent:
+class Extent(NamedTuple):
     """The sizes of a record, which make a fit the same in any units.
 
     No variance may exceed `most_variance` times that of the residuals.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,7 @@ LAG_PRECISION = 2.0**-32
 _ONE_STATION_IN = 6
 
 
-@dataclass(frozen=True)
-class _Lookup:
+class _Lookup(NamedTuple):
     """Each reading's row in the tables, and whether its time is `tabled`.
 
     `times` are the tabled times, and `time_of` has each tabled reading's place among them.

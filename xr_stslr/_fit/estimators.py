@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import ClassVar, Literal
+from dataclasses import replace
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -29,8 +29,7 @@ Method = Literal["marginal", "sequential", "surface", "likelihood"]
 _LEAST_STARTING_NUGGET = 0.02
 
 
-@dataclass(frozen=True)
-class Problem:
+class Problem(NamedTuple):
     """A record's `latent` field about its least-squares `trend`, and what is sought in it.
 
     `scale` is the column by which the residuals were divided. `start` is the user's, if any.
@@ -46,8 +45,7 @@ class Problem:
     neighbors: Neighbors
 
 
-@dataclass(frozen=True)
-class Solution:
+class Solution(NamedTuple):
     """`log_likelihood` is that of the latent field, if the estimator knows it."""
 
     estimate: Estimate
@@ -119,8 +117,7 @@ def _starts(problem: Problem, marginal: Array) -> list[Array]:
     return starts
 
 
-@dataclass(frozen=True)
-class _Design:
+class _Design(NamedTuple):
     """The trend's columns, centred and scaled so that the normal equations keep their digits."""
 
     names: list[str]

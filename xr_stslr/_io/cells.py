@@ -19,6 +19,7 @@ MISSING_WORDS = (
     *("<na>", "nd", "n.d.", "null", "none", "nil", "missing", "nodata", "no data", "\\n"),
     *("#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#null!", "#name?"),
 )
+# The codes that agencies commonly write for a gap.
 _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 32768)
 _SENTINELS = np.array([*_NINES, *np.negative(_NINES), 1e20, 1e30, -1e30], float)
 

@@ -85,7 +85,6 @@ class Marginal(Storable):
         return score
 
 
-@dataclass(frozen=True)
 class Gaussian(Marginal):
     """Readings that are normal as they are."""
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +12,11 @@ from xr_stslr._parallel import graph
 from xr_stslr._parallel.graph import Values
 from xr_stslr._types import Array
 
+# 95% of a standard normal variable lies within this of zero.
 Z95 = 1.959963984540054
 
 
-@dataclass(frozen=True)
-class Predictive:
+class Predictive(NamedTuple):
     """Readings whose normal values have that `mean` and `variance`. Lazy if those are."""
 
     marginal: Marginal

@@ -28,7 +28,6 @@ class Scale(Storable):
         raise NotImplementedError
 
 
-@dataclass(frozen=True)
 class ConstantScale(Scale):
     _keyword = "constant"
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -62,8 +62,7 @@ class VariogramOptions(Storable):
         return dataclasses.replace(self, bins=bins, max_lag=max_lag)
 
 
-@dataclass(frozen=True)
-class EmpiricalVariograms:
+class EmpiricalVariograms(NamedTuple):
     """Labelled variograms, the rows made from them, and each station's partners in each cell."""
 
     spatial: xr.Dataset

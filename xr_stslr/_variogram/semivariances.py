@@ -16,6 +16,7 @@ from xr_stslr._variogram import pairs
 from xr_stslr._variogram.pairs import VariogramEstimator
 from xr_stslr._variogram.sums import StationSums
 
+# Six directions show an ellipse's two parameters, and still leave each bin some pairs.
 SECTORS = (0.0, 30.0, 60.0, 90.0, 120.0, 150.0)
 SECTOR_TOLERANCE = 15.0
 # The model is averaged over the middles of a sector's thirds.

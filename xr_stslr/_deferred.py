@@ -1,0 +1,29 @@
+"""The public functions that a fit does not need. They are imported on first use, which keeps
+``import xr_stslr`` cheap.
+"""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Callable
+
+MODULES = {
+    "_data.grids": ("grid",),
+    "_data.inspection": ("describe", "set_axes", "stations"),
+    "_fit.comparison": ("compare", "get_fit"),
+    "_io": ("assign_stations", "from_cf", "from_table", "read_csv", "read_epa"),
+    "_kriging.interpolation": ("interpolate",),
+    "_kriging.prediction": ("fill_gaps", "predict"),
+    "_likelihood.likelihood": ("log_likelihood",),
+    "_results.covariance_grid": ("covariance",),
+    "_results.validation_plot": ("plot_validation",),
+    "_simulation.simulation": ("simulate", "simulate_field"),
+    "_validation.validation": ("cross_validate",),
+}
+
+
+def load(name: str) -> Callable[..., object]:
+    for module, names in MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"xr_stslr.{module}"), name)
+    raise AttributeError(f"module 'xr_stslr' has no attribute {name!r}")
