@@ -9,7 +9,7 @@ import numpy as np
 from xr_stslr._types import Array, Index
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Places:
     """Positions in km, on a last axis, and the number of the instrument at each.
 
@@ -32,7 +32,7 @@ class Places:
         return np.asarray(np.isfinite(self.positions).all(axis=-1))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Points:
     """Places at times. The two broadcast, so a column of days gives every place on every day."""
 
@@ -52,7 +52,7 @@ class Points:
         return Points(places[rows.ravel()], days.ravel())
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Pairs:
     """Pairs of places: their distance after any anisotropy, and whether they are one station."""
 

@@ -65,7 +65,7 @@ def _step(rigidity: float) -> float:
     return span / scipy.fft.next_fast_len(math.ceil(span / most), real=True)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Transform:
     """The integral against K, from wavenumbers `k` to the nodes ln a = (`first` + j) `step`."""
 

@@ -14,7 +14,7 @@ from xr_stslr._covariance.correlations import ShapeName
 from xr_stslr._types import Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Waves:
     """Waves that share a `variance` equally. Wavevectors have three components."""
 

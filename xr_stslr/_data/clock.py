@@ -62,7 +62,7 @@ def _days_between(stamps: Array, origin: Any) -> Array:
     return (whole - start) / _DAY + ((stamps - whole) - (origin - start)) / _DAY
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Clock:
     """Sorted time stamps, with the CF `units` and `cf_calendar` of numbers that have any."""
 

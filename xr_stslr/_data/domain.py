@@ -20,7 +20,7 @@ from xr_stslr._parallel.graph import Values
 from xr_stslr._types import Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Domain:
     """The `sites` at `days` from the first stamp of the `clock`.
 
@@ -36,7 +36,7 @@ class Domain:
         raise NotImplementedError
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class RecordDomain(Domain):
     """A record's own stations and times."""
 
@@ -52,7 +52,7 @@ class RecordDomain(Domain):
         return _as_column(self.record.align(found), [station], time)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TargetDomain(Domain):
     """The places and times that a user asks for."""
 

@@ -18,7 +18,7 @@ from xr_stslr._parallel.graph import Values, as_leaf
 from xr_stslr._types import Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Record:
     """One variable on (station, time), for the stations with a position, in order of time.
 

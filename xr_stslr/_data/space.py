@@ -105,7 +105,7 @@ def grid_mapping(crs: CRS) -> tuple[tuple[()], int, dict[str, Any]]:
     return (), 0, parse_crs(crs).to_cf()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sites:
     """Places, with their ids as text if they have any. Unknown positions are NaN."""
 

@@ -29,7 +29,7 @@ _BYTES_PER_RESULT = 48
 _MOST_LAZY_VALUES = 1e11
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Targets:
     """Places in row-major order along `dims`. Cells outside a grid's polygon have NaN positions."""
 

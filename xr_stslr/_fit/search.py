@@ -145,7 +145,7 @@ class Search:
         }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Estimate:
     """A point of a search with its covariance, or else the reason why that is unknown.
 

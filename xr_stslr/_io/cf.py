@@ -164,6 +164,57 @@ def _from_rows(ds: xr.Dataset, dim: Hashable, time: Hashable, options: TableOpti
     return result
 
 
+def _opened(ds: xr.Dataset | str | os.PathLike[str]) -> xr.Dataset:
+    """The Dataset, decoded, if it holds time series."""
+    if isinstance(ds, str | os.PathLike):
+        ds = xr.load_dataset(ds)
+    ds = axes.as_dataset(ds)
+    packing = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
+    if any(
+        packing & {*v.attrs} or " since " in str(v.attrs.get("units"))
+        for v in ds.variables.values()
+    ):
+        ds = xr.decode_cf(ds.copy(), decode_timedelta=False)
+    if (kind := str(ds.attrs.get("featureType", "point"))).lower() not in ("timeseries", "point"):
+        raise ValueError(
+            f"The featureType is {kind!r}, not 'timeSeries' at fixed stations. Select one level or "
+            "position for each station, and pass a table of them to xr_stslr.from_table(frame)."
+        )
+    return ds
+
+
+def _on_stations(
+    ds: xr.Dataset,
+    dim: Hashable,
+    owner: xr.Variable,
+    time: Hashable,
+    duplicates: Duplicates,
+    freq: str | None,
+    *,
+    ragged: bool,
+) -> xr.Dataset:
+    """The samples on (station, time). `owner` has each one's place along `dim`."""
+    clock = ds.variables[time].to_base_variable()
+    measured = _measured(ds, {*owner.dims, *clock.dims}, time)
+    stations = _stations(ds, dim, list(measured))
+    stamps = pd.Index(as_stamps(clock.values).ravel())
+    if not ragged and clock.ndim == 1 and freq is None and stamps.is_unique and not stamps.hasnans:
+        variables = {
+            name: (("station", "time"), v.transpose(dim, *clock.dims).data, v.attrs)
+            for name, v in measured.items()
+        }
+        result = cube.on_axes(variables, stations, stamps.to_numpy())
+        result = result if stamps.is_monotonic_increasing else result.sortby("time")
+    else:
+        attrs = {name: variable.attrs for name, variable in measured.items()}
+        readings = _scatter(measured, owner, clock)
+        result = cube.assemble(stations, readings, attrs, duplicates=duplicates, freq=freq)
+    if result["time"].dtype.kind in "fiu" and "units" in clock.attrs:
+        result["time"].attrs["units"] = clock.attrs["units"]
+    places.note_unplaced(stations)
+    return result.assign_attrs(ds.attrs | result.attrs)
+
+
 def from_cf(
     ds: xr.Dataset | str | os.PathLike[str],
     *,
@@ -214,20 +265,7 @@ def from_cf(
            [nan, 1.5]])
     """
     check_choice("duplicates", duplicates, cube.DUPLICATES)
-    if isinstance(ds, str | os.PathLike):
-        ds = xr.load_dataset(ds)
-    ds = axes.as_dataset(ds)
-    packing = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
-    if any(
-        packing & {*v.attrs} or " since " in str(v.attrs.get("units"))
-        for v in ds.variables.values()
-    ):
-        ds = xr.decode_cf(ds.copy(), decode_timedelta=False)
-    if (kind := str(ds.attrs.get("featureType", "point"))).lower() not in ("timeseries", "point"):
-        raise ValueError(
-            f"The featureType is {kind!r}, not 'timeSeries' at fixed stations. Select one level or "
-            "position for each station, and pass a table of them to xr_stslr.from_table(frame)."
-        )
+    ds = _opened(ds)
     if (time := axes.find_time(ds)) is None:
         raise ValueError(
             f"Found no times among {some(ds.variables, 10)}. Name them with "
@@ -249,24 +287,7 @@ def from_cf(
             axes.find_layout(ds)  # raises with the cause
         dim = assigning.station_dimension(ds)
         owner = xr.Variable(dim, np.arange(ds.sizes[dim]))
-    measured = _measured(ds, {*owner.dims, *clock.dims}, time)
-    stations = _stations(ds, dim, list(measured))
-    stamps = pd.Index(as_stamps(clock.values).ravel())
-    if not ragged and clock.ndim == 1 and freq is None and stamps.is_unique and not stamps.hasnans:
-        variables = {
-            name: (("station", "time"), v.transpose(dim, *clock.dims).data, v.attrs)
-            for name, v in measured.items()
-        }
-        result = cube.on_axes(variables, stations, stamps.to_numpy())
-        result = result if stamps.is_monotonic_increasing else result.sortby("time")
-    else:
-        attrs = {name: variable.attrs for name, variable in measured.items()}
-        readings = _scatter(measured, owner, clock)
-        result = cube.assemble(stations, readings, attrs, duplicates=duplicates, freq=freq)
-    if result["time"].dtype.kind in "fiu" and "units" in clock.attrs:
-        result["time"].attrs["units"] = clock.attrs["units"]
-    places.note_unplaced(stations)
-    return result.assign_attrs(ds.attrs | result.attrs)
+    return _on_stations(ds, dim, owner, time, duplicates, freq, ragged=bool(ragged))
 
 
 def _one_station(

@@ -229,6 +229,33 @@ def _join(parts: list[pd.DataFrame]) -> pd.DataFrame:
     return frame
 
 
+def _by_site(
+    frame: pd.DataFrame, heading: str, duplicates: Duplicates, freq: str | None
+) -> xr.Dataset:
+    """The Dataset, with the monitors of each site combined."""
+    rows, ids = cells.labels(frame["site"])
+    names = places.attribute(frame["name"], None, rows, len(ids))
+    named: dict[Hashable, Array] = {}
+    if names is not None and (names != "").any():
+        named["name"] = names
+    stations = places.describe(ids, rows, _positions(frame), named)
+    name, attrs = _variable(frame, not re.search("aqi|count|percent|hour$", heading))
+    columns, stamps = pd.factorize(frame["time"].to_numpy())
+    readings = cube.Readings(rows, columns, stamps, {name: frame["value"].to_numpy()})
+    shared: Array = pd.Index(readings.cells).duplicated()
+    if shared.any() and duplicates != "error":
+        sites = ids[np.unique(rows[shared])]
+        warn(
+            f"Took the {duplicates} of several monitors at {count(len(sites), 'site')}: "
+            f"{some(sites)}. Choose another rule with duplicates=."
+        )
+        poc = _mapped(frame["monitor"], lambda text: int(text) if text.isdigit() else 0)
+        readings = readings[np.argsort(poc.to_numpy(int), kind="stable")]
+    ds = cube.assemble(stations, readings, {name: attrs}, duplicates=duplicates, freq=freq)
+    places.note_unplaced(stations)
+    return ds
+
+
 def read_epa(
     path: files.File | Iterable[files.File],
     *,
@@ -307,25 +334,4 @@ def read_epa(
     # Every duration averages to the day's mean, but each has its own maximum.
     frame = _select(frame, "duration", duration, ("duration",), mixable=heading == "arithmeticmean")
     frame = _one_row_a_monitor(frame)
-
-    rows, ids = cells.labels(frame["site"])
-    names = places.attribute(frame["name"], None, rows, len(ids))
-    named: dict[Hashable, Array] = {}
-    if names is not None and (names != "").any():
-        named["name"] = names
-    stations = places.describe(ids, rows, _positions(frame), named)
-    name, attrs = _variable(frame, not re.search("aqi|count|percent|hour$", heading))
-    columns, stamps = pd.factorize(frame["time"].to_numpy())
-    readings = cube.Readings(rows, columns, stamps, {name: frame["value"].to_numpy()})
-    shared: Array = pd.Index(readings.cells).duplicated()
-    if shared.any() and duplicates != "error":
-        sites = ids[np.unique(rows[shared])]
-        warn(
-            f"Took the {duplicates} of several monitors at {count(len(sites), 'site')}: "
-            f"{some(sites)}. Choose another rule with duplicates=."
-        )
-        poc = _mapped(frame["monitor"], lambda text: int(text) if text.isdigit() else 0)
-        readings = readings[np.argsort(poc.to_numpy(int), kind="stable")]
-    ds = cube.assemble(stations, readings, {name: attrs}, duplicates=duplicates, freq=freq)
-    places.note_unplaced(stations)
-    return ds
+    return _by_site(frame, heading, duplicates, freq)

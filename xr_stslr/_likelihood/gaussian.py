@@ -29,7 +29,7 @@ _SAMPLE_TEMPLATES = 2
 _SAMPLE_READINGS = 1000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Separations:
     """The distinct pairs and lags in a covariance matrix, and each entry's `index` among them."""
 
@@ -139,7 +139,7 @@ def _densities(
         yield -1, _JointDensity(template, whitener, template.given)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Products:
     """With R the templates' covariance, V the columns and A the indicators of the stations:
     ln|R|, VᵀR⁻¹V, AᵀR⁻¹V and the sparse AᵀR⁻¹A.
@@ -156,7 +156,7 @@ class Products:
         )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Slab:
     """Some templates, and the (station, time) columns that they read. The last is the data."""
 

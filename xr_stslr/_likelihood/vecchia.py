@@ -23,7 +23,7 @@ _MOST_GAPS = 0.35
 _GROUPS_PER_TASK = 6
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Template:
     """Readings at `stations`, `offsets` columns and `days` from each of the `anchors`.
 
@@ -57,7 +57,7 @@ class Template:
         return Template(*readings, given, self.anchors[anchors], self.gaps[anchors][:, kept])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Group:
     """The `core` stations, the `earlier` ones that condition them, and all whose `past` does."""
 
@@ -66,7 +66,7 @@ class Group:
     past: Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class VecchiaScheme:
     """`stride` times form a block, which is conditioned on the times `lags` steps before it."""
 

@@ -26,7 +26,7 @@ from xr_stslr._types import Array
 _STATIONS_PER_COEFFICIENT = 3
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class RecordMoments:
     """What one pass learns: each station's moments, each time's count, and the extremes.
 

@@ -23,7 +23,7 @@ from xr_stslr._types import Array
 _FULL_LEVERAGE = 1e-8
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LeftOutMean:
     """Least-squares coefficients, and the columns that they use."""
 

@@ -16,7 +16,7 @@ from xr_stslr._types import Array
 _DEPENDENT = 1e-8
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Moments:
     """For each row: its count of readings, and the means and centred products of the columns.
 
@@ -80,7 +80,7 @@ class Moments:
         return Moments(self.count, np.hstack([*columns, self.mean]), scatter)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class NormalEquations:
     """Each row's share of [X z]ᵀ[X z], for columns that are centred and scaled.
 

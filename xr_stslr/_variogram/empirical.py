@@ -73,7 +73,7 @@ class EmpiricalVariograms(NamedTuple):
     availability: Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Together:
     """Several kinds of sums that add as one."""
 

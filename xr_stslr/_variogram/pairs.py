@@ -26,7 +26,7 @@ def check_options(estimator: VariogramEstimator, weighting: Weighting) -> None:
     check_choice("weighting", weighting, get_args(Weighting))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Operand:
     """Centred values with zeros in the gaps, their squares, and the mask if there are gaps."""
 

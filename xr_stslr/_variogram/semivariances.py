@@ -38,7 +38,7 @@ _NODES = 12
 _SAMPLE_POINTS = 400
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Semivariances:
     """Semivariances. Each is a mean over the next `nodes` of `distance`, `lag` and `azimuth`.
 

@@ -31,7 +31,7 @@ _FEW_EDGES = 32
 TilePair = tuple[int, int]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LagClasses:
     """Class k holds the pairs of times whose lag is nearest k steps; class 0 is lag zero alone.
 
@@ -81,7 +81,7 @@ def _as_slice(index: Array) -> slice | Array:
     return slice(index[0], index[-1] + 1) if (np.diff(index) == 1).all() else index
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class StationTiles:
     """Stations in compact tiles, and the bins of their pairs.
 
@@ -166,7 +166,7 @@ class StationTiles:
         return degrees[:, :, :-1]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Unbinned:
     """Sums and counts for each pair of stations, by pair of tiles, block, lag class and order."""
 
@@ -177,7 +177,7 @@ class Unbinned:
         return Unbinned(dict(sorted((self.sums | other.sums | both).items())))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class StationSums:
     """Sums over pairs of stations, of shape (4, block, lag class, direction, bin)."""
 
