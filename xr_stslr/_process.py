@@ -67,7 +67,7 @@ class Process:
         """The prediction of a record whose latent field exceeds the predicted one by `error`."""
         scale = self.scale.at(RecordDomain.of(record))
         mean = self.normal(record).values - scaled(error, scale)
-        return Predictive(self.marginal, mean, scaled(variance, scale**2) + 0 * mean)
+        return _predictive(self.marginal, mean, variance, scale)
 
     def with_mean_from(self, record: Record) -> Process:
         """The process with its mean estimated again, and the other parts as they are."""
@@ -90,6 +90,12 @@ class ProcessOnDomain(NamedTuple):
 
     def predictive(self, latent_mean: Values, latent_variance: Values) -> Predictive:
         mean = self._normal(latent_mean)
-        # Where the mean is unknown, so is the variance.
-        variance = scaled(latent_variance, self.scale**2) + 0 * mean
-        return Predictive(self.process.marginal, mean, variance)
+        return _predictive(self.process.marginal, mean, latent_variance, self.scale)
+
+
+def _predictive(
+    marginal: Marginal, normal_mean: Values, latent_variance: Values, scale: Values
+) -> Predictive:
+    # Where the mean is unknown, so is the variance.
+    variance = scaled(latent_variance, scale**2) + 0 * normal_mean
+    return Predictive(marginal, normal_mean, variance)

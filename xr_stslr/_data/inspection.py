@@ -37,7 +37,7 @@ def describe(data: axes.Data) -> pd.Series:
     ds = axes.as_dataset(data)
     station, time = axes.find_layout(ds)
     sites = read_stations(ds)
-    (clock, _) = read_clock(ds[time])
+    clock, _ = read_clock(ds[time])
     space = sites.space
     dim = ds[time].dims[0]
     placed = sites[sites.placed]

@@ -108,8 +108,7 @@ class MaximumLikelihood(Estimator):
 
 def _starts(problem: Problem, marginal: Array) -> list[Array]:
     search = problem.search
-    vanishing = np.array([axis.may_vanish for axis in search.axes], bool)
-    lifted = np.where(vanishing, np.maximum(marginal, _LEAST_STARTING_NUGGET), marginal)
+    lifted = np.where(search.may_vanish, np.maximum(marginal, _LEAST_STARTING_NUGGET), marginal)
     starts = [lifted] if problem.start is None else [lifted, problem.start]
     if len(search.named("length")) > 1 or search.ends(lifted).any():
         # The marginal fit may then be in the wrong basin. A quarter of its starts check that.

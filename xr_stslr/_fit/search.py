@@ -80,6 +80,10 @@ class Search:
         return [axis.name for axis in self.axes if axis.kind == kind]
 
     @property
+    def may_vanish(self) -> Array:
+        return np.array([axis.may_vanish for axis in self.axes], bool)
+
+    @property
     def bounds(self) -> tuple[Array, Array]:
         low = np.array([axis.x(axis.low) for axis in self.axes])
         high = np.array([axis.x(axis.high) for axis in self.axes])
@@ -100,13 +104,13 @@ class Search:
     def ends(self, x: Array) -> Array:
         """−1 where a parameter is on its lower bound, 1 on its upper, and else 0."""
         low, high = self.bounds
-        near = np.array([_NEAR_ZERO if axis.may_vanish else _NEAR_BOUND for axis in self.axes])
+        near = np.where(self.may_vanish, _NEAR_ZERO, _NEAR_BOUND)
         return (x >= high - near).astype(int) - (x <= low + near)
 
     def uncertain(self, x: Array) -> Array:
         """The parameters whose uncertainty counts. A nugget at zero could as well be above it."""
-        vanishing = np.array([axis.may_vanish for axis in self.axes], bool)
-        return (self.ends(x) == 0) | (vanishing & (self.ends(x) < 0))
+        ends = self.ends(x)
+        return (ends == 0) | (self.may_vanish & (ends < 0))
 
     def snapped(self, x: Array) -> Array:
         """With the parameters that are all but on a bound put there."""

@@ -112,8 +112,8 @@ def _from_texts(texts: Array, name: object, date_format: str | None) -> Array:
         if not np.isnat(stamps).any():
             return stamps
     parts = np.array([(*_BEFORE_CLOCK.split(text, maxsplit=1), "0")[:2] for text in texts], object)
-    (day, days) = pd.factorize(parts[:, 0])
-    (clock, clocks) = pd.factorize(parts[:, 1])
+    day, days = pd.factorize(parts[:, 0])
+    clock, clocks = pd.factorize(parts[:, 1])
     formats = [re.split(r"[T\s,_]+%[HI]", date_format)[0]] if date_format else _FORMATS
     return _days(days, name, formats)[day] + _duration([_seconds(c, name) for c in clocks])[clock]
 

@@ -110,8 +110,8 @@ def _checked(positions: Positions) -> Positions:
 
 def ids_by_position(positions: Positions) -> tuple[Array, Array]:
     """As `cells.labels`, with a station for each distinct position."""
-    (east, xs) = pd.factorize(positions.x)
-    (north, ys) = pd.factorize(positions.y)
+    east, xs = pd.factorize(positions.x)
+    north, ys = pd.factorize(positions.y)
     codes, pairs = pd.factorize(np.where((east < 0) | (north < 0), -1, east * len(ys) + north))
     names = [
         "" if pair < 0 else f"{cells.tidy(xs[pair // len(ys)])},{cells.tidy(ys[pair % len(ys)])}"

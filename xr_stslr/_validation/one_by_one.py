@@ -51,11 +51,11 @@ def one_by_one(
     slabs = Slabs(normal.values)
     windows = column_windows([process.scale.at(domain), *columns], slabs.edges)
     job = graph.shared(_Job(plan, omission))
+    alone = not plan.neighbourhoods
     nodes = []
     for span in spans:
         first, last = plan.span(*span)
         arrays = slabs.window(first, last), *windows(first, last)
-        alone = not plan.neighbourhoods
         nodes.append(graph.task(_Job.errors, job, mean, first, *span, *arrays, alone=alone))
     axes = [[(0, len(record.sites))], spans, [(0, 2)]]
     result = graph.assemble(nodes, axes, lazy=record.lazy, label="cross-validation")

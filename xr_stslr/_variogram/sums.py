@@ -229,7 +229,7 @@ class StationSums:
         for (a, b, block, lag, _), (sums, counts) in products:
             if tiles != (a, b):
                 tiles = (a, b)
-                (distance, directions) = self.stations.bins(a, b)
+                distance, directions = self.stations.bins(a, b)
             for direction, bins in enumerate(directions):
                 totals = bin_sums(sums, counts, distance, bins, size, self.weighting)
                 if a == b and lag == 0:  # each pair is there twice, and each reading with itself

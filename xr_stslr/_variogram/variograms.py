@@ -143,7 +143,7 @@ def variogram(
 ) -> xr.Dataset:
     """The joint space-time variogram.
 
-    FitOptions are as in `spatial_variogram` and `temporal_variogram`, except that `max_lag` is at
+    Options are as in `spatial_variogram` and `temporal_variogram`, except that `max_lag` is at
     most 7 steps by default.
 
     Returns
