@@ -21,7 +21,7 @@ from xr_stslr._marginal.marginal import Marginal
 from xr_stslr._marginal.normal_values import normal_values
 from xr_stslr._marginal.predictive import Predictive
 from xr_stslr._mean.mean import Mean
-from xr_stslr._parallel.graph import Values
+from xr_stslr._parallel.graph import Node, Values
 from xr_stslr._scale.scale import Scale, scaled, unscaled
 
 
@@ -60,7 +60,7 @@ class Process:
     def on(self, domain: Domain) -> ProcessOnDomain:
         """The way back from the latent field. Making it checks that the domain will do."""
         columns = self.mean.columns(domain)
-        self.mean.warn_if_extrapolated(domain)
+        self.mean.warn_if_extrapolated(domain, columns)
         return ProcessOnDomain(self, columns, self.scale.at(domain))
 
     def missing_by(self, record: Record, error: Values, variance: Values) -> Predictive:
@@ -71,7 +71,20 @@ class Process:
 
     def with_mean_from(self, record: Record) -> Process:
         """The process with its mean estimated again, and the other parts as they are."""
-        return replace(self, mean=self.mean.estimated_from(self.normal(record)))
+        stations = self.places(record.sites)
+        mean = self.mean.estimated_from(self.normal(record), self.covariance, stations)
+        return replace(self, mean=mean)
+
+    def mean_uncertainty(self, record: Record) -> Node | None:
+        """The node of what is not known of the coefficients of the `latent_columns`, if any."""
+        stations = self.places(record.sites)
+        return self.mean.uncertainty(self.normal(record), self.covariance, stations)
+
+    def latent_columns(self, domain: Domain) -> list[Values]:
+        """How an error in each of the mean's coefficients shows in the latent field."""
+        return ProcessOnDomain(
+            self, self.mean.columns(domain), self.scale.at(domain)
+        ).latent_columns
 
 
 class ProcessOnDomain(NamedTuple):
@@ -80,6 +93,10 @@ class ProcessOnDomain(NamedTuple):
     process: Process
     columns: list[Values]
     scale: Values
+
+    @property
+    def latent_columns(self) -> list[Values]:
+        return [unscaled(column, self.scale) for column in self.columns]
 
     def _normal(self, latent: Values) -> Values:
         return self.process.mean.add(scaled(latent, self.scale), self.columns)

@@ -32,6 +32,26 @@ def spacing(points: Array) -> float:
     return float(np.median(scipy.spatial.KDTree(points).query(points, k=2)[0][:, 1]))
 
 
+def linked(points: Array, tolerance: float) -> Array:
+    """A number for each row, shared by rows that a chain of steps within `tolerance` joins."""
+    distinct, position_of = np.unique(points, axis=0, return_inverse=True)
+    first, second = scipy.spatial.KDTree(distinct).query_pairs(tolerance, output_type="ndarray").T
+    if not len(first):
+        return position_of.ravel()
+    links = scipy.sparse.coo_array((np.ones(len(first)), (first, second)), (len(distinct),) * 2)
+    return scipy.sparse.csgraph.connected_components(links, directed=False)[1][position_of.ravel()]
+
+
+def thinned(points: Array, distance: float) -> Array:
+    """Points that are over `distance` apart, with every other one within that of one of them."""
+    kept = []
+    nearest = np.linalg.norm(points - points.mean(axis=0), axis=1) + 2 * distance
+    while nearest.max() > distance:
+        kept.append(points[nearest.argmax()])
+        nearest = np.minimum(nearest, np.linalg.norm(points - kept[-1], axis=1))
+    return np.reshape(kept, (-1, points.shape[1]))
+
+
 def stretch(points: Array, angle: float, ratio: float) -> Array:
     """Lengthen the short axis, so that plain distances follow a geometric anisotropy.
 

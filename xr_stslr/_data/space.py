@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xr_stslr._data import axes
+from xr_stslr._data import axes, geometry
 from xr_stslr._data.units import km_per
 from xr_stslr._messages import count, some, warn
 from xr_stslr._storable import Storable
@@ -22,10 +22,14 @@ if TYPE_CHECKING:
 CRS: TypeAlias = "str | int | pyproj.CRS"
 Dims = Hashable | tuple[Hashable, ...]
 # The ellipsoid of WGS 84: its equatorial radius in km, and its eccentricity squared.
-_RADIUS = 6378.137
+EARTH_RADIUS = 6378.137
 _ECCENTRICITY2 = 6.69437999014e-3
 # Further from the centre than this, a tangent plane shortens distances by over 18%.
 _PLANE_DEGREES = 35.0
+# Instruments in one compound, whose positions may be rounded differently, lie within 50 m. In a
+# small network that is a real distance, so it must also be under this share of the width.
+_SIDE_BY_SIDE_KM = 0.05
+_SIDE_BY_SIDE_SHARE = 3e-4
 
 
 def parse_crs(crs: CRS) -> pyproj.CRS:
@@ -77,7 +81,7 @@ class Space(Storable):
             return np.stack([x, y], axis=-1) * (self.km or 1.0)
         lon = np.radians(x % 360)
         lat = np.radians(y)
-        normal = _RADIUS / np.sqrt(1 - _ECCENTRICITY2 * np.sin(lat) ** 2)
+        normal = EARTH_RADIUS / np.sqrt(1 - _ECCENTRICITY2 * np.sin(lat) ** 2)
         ring = np.where(np.abs(y) == 90, 0.0, normal * np.cos(lat))
         height = normal * (1 - _ECCENTRICITY2) * np.sin(lat)
         return np.stack([ring * np.cos(lon), ring * np.sin(lon), height], axis=-1)
@@ -132,6 +136,14 @@ class Sites:
     @property
     def placed(self) -> Array:
         return np.isfinite(self.x) & np.isfinite(self.y)
+
+    @functools.cached_property
+    def position_numbers(self) -> Array:
+        """A number for each place, which instruments side by side have in common."""
+        tolerance = _SIDE_BY_SIDE_SHARE * geometry.diameter(self.positions)
+        if self.space.unit == "km":
+            tolerance = min(tolerance, _SIDE_BY_SIDE_KM)
+        return geometry.linked(self.positions, tolerance)
 
     def to(self, space: Space) -> Sites:
         """The same places in other coordinates."""

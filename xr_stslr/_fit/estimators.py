@@ -15,6 +15,7 @@ from xr_stslr._fit import maximise
 from xr_stslr._fit.least_squares import fit_variograms
 from xr_stslr._fit.search import Estimate, Search
 from xr_stslr._likelihood.evaluation import Likelihood, is_exact
+from xr_stslr._mean.estimation import RecordMoments
 from xr_stslr._mean.trend import FittedTrend
 from xr_stslr._messages import Neighbors
 from xr_stslr._parallel.graph import Values
@@ -38,11 +39,15 @@ class Problem(NamedTuple):
     latent: Record
     trend: FittedTrend
     scale: Values
-    readings: int
+    moments: RecordMoments
     variograms: EmpiricalVariograms
     search: Search
     start: Array | None
     neighbors: Neighbors
+
+    @property
+    def readings(self) -> int:
+        return int(self.moments.by_station.count.sum())
 
 
 class Solution(NamedTuple):

@@ -22,7 +22,7 @@ from xr_stslr._marginal.marginal import Gaussian, Marginal
 from xr_stslr._marginal.normal_values import normal_values
 from xr_stslr._mean.basis import Terms
 from xr_stslr._mean.estimation import RecordMoments, estimate_trend, with_readings
-from xr_stslr._mean.mean import mean_of
+from xr_stslr._mean.mean import mean_of, with_uncertainty
 from xr_stslr._messages import Neighbors, TooFewReadings, check_choice, check_neighbors, count
 from xr_stslr._process import Process
 from xr_stslr._results.contents import Recipe, Source
@@ -107,9 +107,13 @@ def fit_record(
             variograms=options.variograms.in_numbers(record.clock),
         ),
     )
+    process = fit._process
+    places = process.places(problem.latent.sites)
+    trend = with_uncertainty(fit.trend, problem.latent, problem.moments, process.covariance, places)
+    fit = replace(fit, trend=trend)
     if solution.log_likelihood is None:
         return fit
-    log_likelihood = solution.log_likelihood + fit._process.log_jacobian(record)
+    log_likelihood = solution.log_likelihood + process.log_jacobian(record)
     estimated = len(search.axes) + len(fit.trend.coefficients) + marginal.estimated
     return replace(fit, log_likelihood=log_likelihood, aic=2 * (estimated - log_likelihood))
 
@@ -143,7 +147,7 @@ def _pose(
     normal, moments = with_readings(normal, options.mean)
     _check_enough(normal, moments)
     trend, variance = estimate_trend(moments, options.mean, normal.sites, normal.clock)
-    if variance <= (_ROUNDING * (moments.high - moments.low)) ** 2:
+    if variance <= (_ROUNDING * moments.range) ** 2:
         raise ValueError(f"The trend explains all of {normal.name!r}, and leaves nothing to fit.")
     directional = anisotropy_of(template) is not None
     if directional:
@@ -168,8 +172,7 @@ def _pose(
     )
     search = Search.of(template, options.fixed, _extent(normal, variance, estimator.most_variance))
     x = None if start is None else search.vector(start.params)
-    readings = int(counts.sum())
-    return Problem(latent, trend, factor, readings, variograms, search, x, options.neighbors), scale
+    return Problem(latent, trend, factor, moments, variograms, search, x, options.neighbors), scale
 
 
 def _check_enough(record: Record, moments: RecordMoments) -> None:
@@ -184,7 +187,7 @@ def _check_enough(record: Record, moments: RecordMoments) -> None:
             f"{_LEAST_STATIONS} positions and {_LEAST_TIMES} times. Use a larger record, or "
             "state a model such as STSLR(variance, length, timescale) and predict with that."
         )
-    if moments.low == moments.high:
+    if moments.range == 0:
         raise ValueError(
             f"{record.name!r} is constant, so it has no covariance to fit. Check the variable."
         )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+import functools
+from collections.abc import Callable, Hashable, Sequence
 from typing import Literal
 
 import numpy as np
@@ -19,7 +20,11 @@ from xr_stslr._parallel.graph import Values
 from xr_stslr._parallel.slabs import Slabs
 from xr_stslr._types import Array
 
-_METHODS = {"natural": interpolators.natural_neighbour, "idw": interpolators.inverse_distance}
+Interpolator = Callable[[Array, Array, Array], Array]
+_METHODS: dict[str, Interpolator] = {
+    "natural": interpolators.natural_neighbour,
+    "idw": interpolators.inverse_distance,
+}
 # These keep a task's weights and its result to some tens of MB.
 _PLACES_PER_TASK = 50_000
 _RESULTS_PER_TASK = 1_000_000
@@ -76,7 +81,7 @@ def interpolate(
         places = plane.local(targets.sites)
         places = np.where(places[:, 2:] > _FAR_SIDE_KM, places[:, :2], np.nan)
     runs = [places[a:b] for a, b in graph.even_spans(len(places), _PLACES_PER_TASK, targets.row)]
-    values = _apply(method, record, stations, runs)[:, np.argsort(record.columns)]
+    values = _apply(_METHODS[method], record, stations, runs)[:, np.argsort(record.columns)]
     attrs = {"long_name": f"interpolated {record.name}", "units": record.units}
     return (
         targets.label(values, stamps, record.clock).rename(record.variable.name).assign_attrs(attrs)
@@ -84,16 +89,24 @@ def interpolate(
 
 
 def left_out_idw(record: Record) -> Values:
-    """Each reading by inverse distance squared from the other stations."""
-    return _apply("idw", record, record.sites.positions, [None])
+    """Each reading by inverse distance squared from the stations at other positions."""
+    method = functools.partial(
+        interpolators.inverse_distance, left_out=record.sites.position_numbers
+    )
+    return _apply(method, record, record.sites.positions, [record.sites.positions])
 
 
-def _apply(method: str, record: Record, stations: Array, runs: Sequence[Array | None]) -> Values:
-    sizes = [len(stations if run is None else run) for run in runs]
+def _apply(method: Interpolator, record: Record, stations: Array, runs: Sequence[Array]) -> Values:
+    sizes = [len(run) for run in runs]
     edges = graph.even_edges(len(record.clock), _RESULTS_PER_TASK // max(*sizes, len(stations)))
     slabs = Slabs(record.values, edges)
     shared = [graph.shared(run) for run in runs]
-    about = method, record.name, graph.shared(record.sites.names), graph.shared(stations)
+    about = (
+        graph.shared(method),
+        record.name,
+        graph.shared(record.sites.names),
+        graph.shared(stations),
+    )
     windows = [slabs.window(*span) for span in slabs.spans]
     nodes = [graph.task(_interpolate, *about, window, run) for run in shared for window in windows]
     axes = [graph.spans(np.cumsum([0, *sizes])), slabs.spans]
@@ -101,7 +114,7 @@ def _apply(method: str, record: Record, stations: Array, runs: Sequence[Array | 
 
 
 def _interpolate(
-    method: str, name: str, names: Array, stations: Array, values: Array, places: Array
+    method: Interpolator, name: str, names: Array, stations: Array, values: Array, places: Array
 ) -> Array:
     check_finite(values, name, names)
-    return _METHODS[method](stations, values, places)  # type: ignore[operator]
+    return method(stations, values, places)

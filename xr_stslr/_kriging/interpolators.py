@@ -12,21 +12,25 @@ from xr_stslr._types import Array
 _WEIGHTS_AT_ONCE = 2_000_000
 
 
-def inverse_distance(stations: Array, values: Array, places: Array | None) -> Array:
-    """On (place, time), from each time's readings. With no `places`, at left-out stations."""
+def inverse_distance(
+    stations: Array, values: Array, places: Array, left_out: Array | None = None
+) -> Array:
+    """On (place, time), from each time's readings.
+
+    If the places are the stations, each may be `left_out` with those that have its number there.
+    """
     seen = ~np.isnan(values)
     both = np.c_[np.where(seen, values, 0), seen].astype(float)
-    targets = stations if places is None else places
-    result = np.empty((len(targets), values.shape[1]))
+    result = np.empty((len(places), values.shape[1]))
     batch = max(_WEIGHTS_AT_ONCE // len(stations), 1)
     # A station on the place outweighs all others, and leaves them their say when it is silent.
     least = 1e-20 * (geometry.diameter(stations) or 1.0)
-    for start in range(0, len(targets), batch):
+    for start in range(0, len(places), batch):
         weights = (
-            np.maximum(geometry.distances(targets[start : start + batch], stations), least) ** -2.0
+            np.maximum(geometry.distances(places[start : start + batch], stations), least) ** -2.0
         )
-        if places is None:
-            weights[np.arange(len(weights)), start + np.arange(len(weights))] = 0
+        if left_out is not None:
+            weights[left_out[start : start + batch, None] == left_out] = 0
         total, weight = np.split(weights @ both, 2, axis=1)
         result[start : start + batch] = total / np.where(weight > 0, weight, np.nan)
     return result

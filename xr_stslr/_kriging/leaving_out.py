@@ -50,10 +50,14 @@ class OmitReading(Omission):
 
 
 class OmitStation(Omission):
+    """With every other instrument at its position."""
+
     history = False
 
     def errors(self, window: Window, systems: PatchSystems, block: _Block) -> tuple[Array, Array]:
-        return _without_groups(window, systems, block, block.in_patch, block.stations)
+        positions = window.network.position_numbers[block.stations]
+        left_out = np.isin(positions, positions[block.in_patch])
+        return _without_groups(window, systems, block, left_out, positions)
 
 
 class OmitPresentAndFuture(Omission):
@@ -62,7 +66,8 @@ class OmitPresentAndFuture(Omission):
     def errors(self, window: Window, systems: PatchSystems, block: _Block) -> tuple[Array, Array]:
         first = int(np.searchsorted(block.columns, block.start))
         values = window.take(block.stations, block.columns)
-        found = systems.get(block.stations, block.columns).forecast(values, block.columns, first)
+        system = systems.get(block.stations, block.columns)
+        found = system.forecast(values, block.columns, first, window.free)
         return np.arange(first, len(block.columns)), np.column_stack(found)
 
 
@@ -75,7 +80,8 @@ def _without_groups(
     if window.network.ordinary and left_out.all() and groups.min() == groups.max():
         raise no_readings()
     cells = block.stations[order], block.columns[order]
-    return last, np.column_stack(systems.get(*cells).leave_out(window.take(*cells), groups))
+    found = systems.get(*cells).leave_out(window.take(*cells), groups, window.free)
+    return last, np.column_stack(found)
 
 
 def leave_out(
@@ -87,7 +93,8 @@ def leave_out(
     Without a neighbourhood the window is one exact system.
     """
     everyone = np.arange(len(window.seen))
-    result = np.full((*window.seen.shape, window.fields + 1), np.nan)
+    fields = window.fields if window.free is None else 1
+    result = np.full((*window.seen.shape, fields + 1), np.nan)
     for patch in [everyone] if neighbourhood is None else neighbourhood.patches:
         if neighbourhood is None:
             edges = np.array([0]), np.array([window.seen.shape[1]])

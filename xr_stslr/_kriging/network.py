@@ -29,7 +29,8 @@ class Network:
     """Stations and times, with their covariance. `step` is the usual time between columns.
 
     Neighbours are sought among the `positions`, which are stretched by any anisotropy. The
-    field's level is unknown if the kriging is `ordinary`, and else zero.
+    field's level is unknown if the kriging is `ordinary`, and else zero. Instruments side by side
+    have one of the `position_numbers`.
     """
 
     covariance: Covariance
@@ -38,6 +39,7 @@ class Network:
     days: Array
     step: float
     ordinary: bool
+    position_numbers: Array
 
     def is_station(self, places: Places) -> Array:
         return places.stations < len(self.stations)
@@ -58,7 +60,8 @@ class Window:
     """A network's readings from column `first` on.
 
     `take(stations, columns)` gives values on (reading, field), for that many `fields`. Its
-    columns, like those of `seen`, count from the window's start.
+    columns, like those of `seen`, count from the window's start. For leaving out, `free` is as in
+    `System.leave_out`.
     """
 
     network: Network
@@ -66,6 +69,7 @@ class Window:
     seen: Array
     take: Callable[[Array, Array], Array]
     fields: int
+    free: Array | None = None
 
     @property
     def days(self) -> Array:

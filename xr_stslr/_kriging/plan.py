@@ -4,22 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from xr_stslr._covariance.cholesky import naming_stations
 from xr_stslr._covariance.covariance import Covariance
 from xr_stslr._covariance.points import Places
+from xr_stslr._data.domain import RecordDomain
 from xr_stslr._data.record import Record, check_finite
 from xr_stslr._kriging.neighbourhoods import Neighbourhood
 from xr_stslr._kriging.network import Network, Window
 from xr_stslr._kriging.system import System
 from xr_stslr._kriging.window import predict
+from xr_stslr._mean.uncertainty import MeanError, Uncertainty
 from xr_stslr._messages import Neighbors, check_neighbors, count
 from xr_stslr._parallel import graph
 from xr_stslr._parallel.graph import Values
 from xr_stslr._parallel.memory import check_memory
-from xr_stslr._parallel.slabs import Slabs
+from xr_stslr._parallel.slabs import Slabs, column_windows
 from xr_stslr._parallel.threads import one_blas_thread
 from xr_stslr._process import Process
 from xr_stslr._types import Array
@@ -65,6 +68,7 @@ class KrigingPlan:
             record.clock.days,
             record.clock.step,
             ordinary=not process.mean.known,
+            position_numbers=record.sites.position_numbers,
         )
         cells = len(record.sites) * len(record.clock)
         size = check_neighbors(neighbors)
@@ -108,18 +112,43 @@ class KrigingPlan:
         with naming_stations(self.station_names):
             return self.window(0, values).exact_system()
 
+    def mean_error(
+        self,
+        uncertainty: Uncertainty,
+        normals: Array | None,
+        exact: System | None,
+        values: Array,
+        *columns: Array,
+    ) -> MeanError:
+        """The exact system estimates the mean again, if its readings can tell all of it."""
+        window = self.window(0, values, *columns)
+        fields = window.fields - len(columns)
+        if exact is not None:
+            taken = window.take(*window.everything())
+            if uncertainty.spanned_by(taken[:, fields:]):
+                return uncertainty.estimated(*np.hsplit(exact.whiten(taken), [fields]))
+        return uncertainty.as_fitted(fields, normals)
+
     def predict(
         self,
         exact: System | None,
         predicted: Covariance,
+        uncertainty: Uncertainty | None,
+        error: MeanError | None,
         first: int,
         values: Array,
         days: Array,
         targets: Places,
+        *columns: Array,
     ) -> Array:
+        """`columns` are the mean's: first at the readings, and then at the targets."""
+        half = len(columns) // 2
         with naming_stations(self.station_names):
-            window = self.window(first, values)
-            return predict(window, self.neighbourhoods, exact, targets, days, predicted)
+            window = self.window(first, values, *columns[:half])
+            kriged = predict(window, self.neighbourhoods, exact, targets, days, predicted)
+        if uncertainty is None or error is None:
+            return kriged
+        return uncertainty.applied(error, kriged, [np.asarray(c) for c in columns[half:]])
 
 
 def _check_size(readings: int) -> None:
@@ -130,23 +159,36 @@ def _check_size(readings: int) -> None:
     )
 
 
+class Wanted(NamedTuple):
+    """Places × days, with the `Process.latent_columns` there. No chunk splits a `row`."""
+
+    places: Places
+    days: Array
+    columns: list[Values]
+    row: int = 1
+
+
 def krige(
-    latent: Record,
+    record: Record,
     process: Process,
-    targets: Places,
-    days: Array,
+    wanted: Wanted,
     *,
     neighbors: Neighbors,
     without_errors: bool = False,
-    row: int = 1,
-    fields: Values | None = None,
+    less: Values | None = None,
+    normals: Array | None = None,
 ) -> Values:
-    """Krige the latent field, or else several `fields` on (station, time, field) with its gaps.
+    """Krige the record's latent field, with the uncertainty of its mean.
+
+    To condition simulations, it is that field `less` each of several on (station, time, field).
+    `normals`, on (column, field), then draw the mean's error where the readings do not decide it.
 
     The result is on (target, day, field + 1), with the variance last, and is lazy for a lazy
-    record. Its chunks hold whole multiples of `row` targets.
+    record.
     """
-    values = latent.values if fields is None else fields
+    targets, days, at_targets, row = wanted
+    latent = process.latent(record)
+    values = latent.values if less is None else latent.values[:, :, None] - less
     width = int(np.prod(values.shape[2:]))
     histories = np.unique(targets.stations < len(latent.sites)).tolist()
     plan = KrigingPlan.of(latent, process, neighbors, histories)
@@ -160,30 +202,48 @@ def krige(
     most = min(_PLACES_PER_TASK, max(-(-len(targets) // 2), _LEAST_PLACES_PER_TASK))
     target_spans = graph.even_spans(len(targets), most, row)
     cuts = np.r_[0, np.flatnonzero(np.diff(columns // plan.times_per_task)) + 1, len(days)]
+    days_per_task = _RESULTS_PER_TASK // (most * max(width, len(at_targets) // 2))
     time_spans = [
         (offset + start, offset + stop)
         for offset, end in graph.spans(cuts)
-        for start, stop in graph.even_spans(end - offset, _RESULTS_PER_TASK // (most * width))
+        for start, stop in graph.even_spans(end - offset, days_per_task)
     ]
 
     slabs = Slabs(values)
     shared_plan = graph.shared(plan)
+    at_readings = column_windows(process.latent_columns(RecordDomain.of(record)), slabs.edges)
+    uncertainty = process.mean_uncertainty(record)
     exact = None
+    error = None
     if not plan.neighbourhoods:
         everything = slabs.window(0, values.shape[1])
         exact = graph.task(KrigingPlan.exact_system, shared_plan, everything, alone=True)
+        if uncertainty is not None:
+            arrays = everything, *at_readings(0, values.shape[1])
+            error = graph.task(
+                KrigingPlan.mean_error, shared_plan, uncertainty, normals, exact, *arrays
+            )
+    elif uncertainty is not None:
+        error = graph.task(Uncertainty.as_fitted, uncertainty, width, normals)
     covariance = process.covariance
     predicted = graph.shared(covariance.without_errors() if without_errors else covariance)
+    common = shared_plan, exact, predicted, uncertainty, error
+
     periods = []
     for start, stop in time_spans:
         first, last = plan.span(int(columns[start]), int(columns[stop - 1]) + 1)
-        periods.append((first, slabs.window(first, last), graph.shared(days[start:stop])))
-    runs = [graph.shared(targets[start:stop]) for start, stop in target_spans]
-    nodes = [
-        graph.task(KrigingPlan.predict, shared_plan, exact, predicted, *period, run)
-        for run in runs
-        for period in periods
-    ]
+        period = first, slabs.window(first, last), graph.shared(days[start:stop])
+        periods.append((period, at_readings(first, last)))
+    in_order = [column[:, order] if column.shape[1] > 1 else column for column in at_targets]
+    time_edges = np.r_[0, [stop for _, stop in time_spans]]
+    nodes = []
+    for start, stop in target_spans:
+        run = graph.shared(targets[start:stop])
+        at_run = column_windows([c[start:stop] if len(c) > 1 else c for c in in_order], time_edges)
+        for span, (period, known) in zip(time_spans, periods, strict=True):
+            nodes.append(
+                graph.task(KrigingPlan.predict, *common, *period, run, *known, *at_run(*span))
+            )
     axes = [target_spans, time_spans, [(0, width + 1)]]
     result = graph.assemble(nodes, axes, lazy=latent.lazy, label="kriging")
     return result if (np.diff(order) == 1).all() else result[:, np.argsort(order)]

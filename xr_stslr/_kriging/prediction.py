@@ -14,7 +14,7 @@ from xr_stslr._data.clock import Times
 from xr_stslr._data.domain import TargetDomain
 from xr_stslr._data.record import Record, with_leaves
 from xr_stslr._data.targets import At, Targets, check_output, read_targets, target_times
-from xr_stslr._kriging.plan import krige
+from xr_stslr._kriging.plan import Wanted, krige
 from xr_stslr._kriging.targets import target_places, warn_if_remote
 from xr_stslr._marginal.predictive import field_attributes
 from xr_stslr._messages import Neighbors, warn
@@ -40,7 +40,7 @@ def predict(
     Parameters
     ----------
     model
-        A `Fit`, whose trend is the mean, or a bare model, for ordinary kriging.
+        A `Fit`, for universal kriging with its trend, or a bare model, for ordinary kriging.
     at
         A GeoDataFrame, a station Dataset or a grid, in any CRS, with the trend's covariates if it
         has any. A target at the position of a station is that station.
@@ -99,15 +99,9 @@ def _predict(
 ) -> dict[str, Values]:
     domain = TargetDomain.of(targets, record.clock, stamps)
     at_targets = process.on(domain)
-    kriged = krige(
-        process.latent(record),
-        process,
-        target_places(process, record.sites, targets.sites),
-        domain.days,
-        neighbors=neighbors,
-        without_errors=without_errors,
-        row=targets.row,
-    )
+    places = target_places(process, record.sites, targets.sites)
+    wanted = Wanted(places, domain.days, at_targets.latent_columns, targets.row)
+    kriged = krige(record, process, wanted, neighbors=neighbors, without_errors=without_errors)
     return at_targets.predictive(kriged[..., 0], kriged[..., 1]).fields()
 
 

@@ -58,6 +58,10 @@ class Basis(Storable):
         return [size for term in self.terms for size in term.sizes(self.origin, domain)]
 
 
+def vary_in_time_alone(columns: Sequence[Values]) -> Array:
+    return np.array([column.shape[0] == 1 < column.shape[1] for column in columns], bool)
+
+
 def check_columns(
     values: Array, columns: Sequence[Array], names: Sequence[str], stations: Array
 ) -> None:

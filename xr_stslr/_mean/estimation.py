@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,38 +14,49 @@ from xr_stslr._data.domain import Domain, RecordDomain
 from xr_stslr._data.record import Record, check_finite
 from xr_stslr._data.space import Sites
 from xr_stslr._mean import regression
-from xr_stslr._mean.basis import Basis, Terms, check_columns
+from xr_stslr._mean.basis import Basis, Terms, check_columns, vary_in_time_alone
 from xr_stslr._mean.regression import Moments, NormalEquations
-from xr_stslr._mean.terms import Surface
+from xr_stslr._mean.span import Span, highest_degree
+from xr_stslr._mean.terms import Covariate, Origin, Surface
 from xr_stslr._mean.trend import FittedTrend
 from xr_stslr._messages import TooFewReadings, count, every, some, warn
 from xr_stslr._parallel import graph
 from xr_stslr._parallel.slabs import map_slabs
 from xr_stslr._types import Array
 
-# With fewer stations for each coefficient, the degree that wins would be a matter of luck.
-_STATIONS_PER_COEFFICIENT = 3
-
 
 @dataclass(frozen=True, eq=False)
 class RecordMoments:
     """What one pass learns: each station's moments, each time's count, and the extremes.
 
-    The moments lack the columns of the basis's surface.
+    The moments lack the columns of the basis's surface. `in_time` marks those of the others that
+    vary in time alone. `lowest` and `highest` are of each column at the readings, and then of
+    the readings.
     """
 
     by_station: Moments
     per_time: Array
-    low: float
-    high: float
+    in_time: Array
+    lowest: Array
+    highest: Array
 
     def __add__(self, later: RecordMoments) -> RecordMoments:
         return RecordMoments(
             self.by_station + later.by_station,
             np.r_[self.per_time, later.per_time],
-            min(self.low, later.low),
-            max(self.high, later.high),
+            self.in_time,
+            np.minimum(self.lowest, later.lowest),
+            np.maximum(self.highest, later.highest),
         )
+
+    @property
+    def range(self) -> float:
+        """Of the readings."""
+        return float(self.highest[-1] - self.lowest[-1])
+
+    def of_reporting(self) -> RecordMoments:
+        """Without the stations that have no readings."""
+        return dataclasses.replace(self, by_station=self.by_station[self.by_station.count > 0])
 
 
 def _slab_moments(
@@ -52,11 +64,19 @@ def _slab_moments(
 ) -> RecordMoments:
     check_finite(values, name, stations)
     check_columns(values, columns, column_names, stations)
+    seen = ~np.isnan(values)
+
+    def at_readings(column: Array) -> Array:
+        flat = tuple(axis for axis, length in enumerate(column.shape) if length == 1)
+        return column[seen.any(axis=flat, keepdims=True)]
+
+    everything = [*map(at_readings, columns), values]
     return RecordMoments(
         Moments.of(columns, values),
-        (~np.isnan(values)).sum(axis=0),
-        float(np.fmin.reduce(values, None, initial=np.inf)),
-        float(np.fmax.reduce(values, None, initial=-np.inf)),
+        seen.sum(axis=0),
+        vary_in_time_alone(columns),
+        np.array([np.fmin.reduce(array, None, initial=np.inf) for array in everything], float),
+        np.array([np.fmax.reduce(array, None, initial=-np.inf) for array in everything], float),
     )
 
 
@@ -80,12 +100,14 @@ def with_readings(record: Record, terms: Terms) -> tuple[Record, RecordMoments]:
     middle_moved = kept.clock.days[-1] != record.clock.days[-1]
     if middle_moved and any(term.counts_from_middle for term in terms):
         return with_readings(kept, terms)
-    return kept, dataclasses.replace(moments, by_station=moments.by_station[reporting])
+    per_time = moments.per_time[moments.per_time > 0]
+    return kept, dataclasses.replace(moments.of_reporting(), per_time=per_time)
 
 
-def normal_equations(by_station: Moments, basis: Basis, domain: Domain) -> NormalEquations:
+def normal_equations(moments: RecordMoments, basis: Basis, domain: Domain) -> NormalEquations:
     surface = [np.asarray(column) for column in basis.surface.columns(basis.origin, domain)]
-    return NormalEquations.of(by_station.led_by(surface), basis.sizes(domain))
+    in_time = np.pad(moments.in_time, (len(surface), 0))
+    return NormalEquations.of(moments.by_station.led_by(surface), basis.sizes(domain), in_time)
 
 
 def estimate_trend(
@@ -96,6 +118,7 @@ def estimate_trend(
     if not reporting.any():
         raise TooFewReadings("There are no readings: every value is missing. Check the selection.")
     sites = sites[reporting]
+    moments = moments.of_reporting()
     basis = Basis.of(terms, sites, clock)
     names = np.array(basis.names)
     if len({*names}) < len(names):
@@ -103,44 +126,64 @@ def estimate_trend(
             f"The trend has a term twice: {every(names)}. Drop the repeated harmonic, or "
             "rename the covariate."
         )
-    domain = Domain(sites, clock, clock.days)
-    equations = normal_equations(moments.by_station[reporting], basis, domain)
+    equations = normal_equations(moments, basis, Domain(sites, clock, clock.days))
     in_surface = np.array([len(axes) for axes in basis.surface.monomials(basis.origin)])
     degrees = np.pad(in_surface, (0, len(basis.other_names)))
     if basis.surface.degree == "auto":
-        degree = _best_degree(equations, in_surface, degrees, len(sites))
+        degree = _best_degree(equations, degrees, basis.origin, sites)
         asked_for = degrees == 0
     else:
         degree = basis.surface.degree
         asked_for = degrees <= degree
 
     total = equations.total
-    solution, used = regression.solve(total, degrees <= degree)
+    solution, used = equations.solve(total, degrees <= degree)
     dropped = names[asked_for & ~used]
     if len(dropped):
         warn(
             f"Left {count(len(dropped), 'term')} out of the trend: {some(dropped)}. At these "
             "stations and times they only repeat other terms."
         )
+    between = names[used & (equations.in_time & ~equations.within_rows(total))[:-1]]
+    if len(between):
+        warn(
+            f"No station reads for long enough to show {some(between)} in the trend, so the "
+            "estimate compares stations, and takes their differences for a change in time. Leave "
+            "it out, or use stations with longer records."
+        )
     readings = int(moments.by_station.count.sum())
-    unexplained = max(float(regression.residual_squares(total, solution)), 0.0)
-    r, p_value = _f_test(unexplained, total[-1, -1], readings, int(used.sum()))
+    pooled = total[regression.POOLED]
+    unexplained = max(float(regression.residual_squares(pooled, solution)), 0.0)
+    r, p_value = _f_test(unexplained, pooled[-1, -1], readings, int(used.sum()))
     values = equations.coefficients(solution)[used].tolist()
     coefficients = dict(zip(names[used].tolist(), values, strict=True)) if terms else {}
     basis = dataclasses.replace(basis, surface=Surface(degree))
-    return FittedTrend(coefficients, r, p_value, basis), unexplained / readings
+    span = _span(basis, coefficients, sites, moments)
+    return FittedTrend(coefficients, r, p_value, basis, span), unexplained / readings
 
 
-def _best_degree(
-    equations: NormalEquations, in_surface: Array, degrees: Array, stations: int
-) -> int:
-    """The degree that best predicts left-out stations. Of those equal to rounding, the lowest."""
-    errors = [equations.left_out_error(degrees == 0)]
-    for degree in (1, 2):
-        if _STATIONS_PER_COEFFICIENT * (in_surface <= degree).sum() <= stations:
-            errors.append(equations.left_out_error(degrees <= degree))
-    rounding = 1e-12 * equations.total[-1, -1]
-    return int(np.argmax(np.array(errors) <= min(errors) + rounding))
+def _span(basis: Basis, used: Collection[str], sites: Sites, moments: RecordMoments) -> Span:
+    covariates = {str(term.name) for term in basis.others if isinstance(term, Covariate)}
+    ranges = {}
+    static = {}
+    for k, name in enumerate(basis.other_names):
+        if name in covariates and name in used:
+            ranges[name] = float(moments.lowest[k]), float(moments.highest[k])
+            if not moments.by_station.scatter[:, k, k].any():
+                static[name] = moments.by_station.mean[:, k]
+    return Span.of(basis, sites, ranges, static)
+
+
+def _best_degree(equations: NormalEquations, degrees: Array, origin: Origin, sites: Sites) -> int:
+    """Of the degrees that the network supports, that which best predicts left-out stations.
+
+    Of those equal to rounding, it is the lowest.
+    """
+    equations = equations.grouped(sites.position_numbers)
+    offered = range(highest_degree(origin, sites) + 1)
+    errors = np.array([equations.left_out_error(degrees <= degree) for degree in offered])
+    rounding = 1e-12 * equations.total[regression.POOLED, -1, -1]
+    return int(np.argmax(errors <= errors.min() + rounding))
 
 
 def _f_test(

@@ -2,27 +2,74 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
 from xr_stslr._data.domain import Domain
 from xr_stslr._data.space import Sites
 from xr_stslr._mean.basis import Basis, Terms
+from xr_stslr._mean.span import Span
 from xr_stslr._mean.terms import OVERRUN, Origin
-from xr_stslr._messages import count, warn
+from xr_stslr._messages import count, every, warn
+from xr_stslr._parallel.graph import Values
 
 # A forecast of the next step is ordinary use, however short the record.
 _STEPS_AHEAD = 1.5
+# A map's cells commonly pass the range of the stations' covariates by up to this share of it.
+_COVARIATE_OVERRUN = 0.25
+_CAUTION = "A prediction's variance grows there, but only as far as the trend keeps its form."
 
 
-def warn_if_extrapolated(basis: Basis, used: Collection[str], domain: Domain) -> None:
+def warn_if_extrapolated(
+    basis: Basis, used: Collection[str], span: Span | None, domain: Domain, columns: list[Values]
+) -> None:
     """`used` has the names of the columns that have a coefficient."""
     sloping = {"x", "y", "z"} & {*basis.surface.names(basis.origin)} & {*used}
-    if sloping and (message := _beyond_network(basis.origin, domain.sites)):
-        warn(message)
+    messages = [_beyond_network(basis.origin, domain.sites)] if sloping else []
+    if span is not None:
+        named = dict(zip(basis.names, columns, strict=True))
+        messages += _beyond_ranges(span, named, domain.sites)
+        if not any(messages):
+            messages.append(_beyond_cloud(span, named, domain.sites))
     if message := beyond_period(basis.terms, basis.origin, domain):
-        warn(f"{message} Fit a longer record, or leave those terms out.")
+        messages.append(f"{message} Fit a longer record, or leave those terms out.")
+    for message in filter(None, messages):
+        warn(message)
+
+
+def _beyond_ranges(span: Span, columns: dict[str, Values], targets: Sites) -> Iterator[str]:
+    for name, (low, high) in span.ranges.items():
+        column = columns[name]
+        if not isinstance(column, np.ndarray):
+            continue  # looking would compute it
+        excess = np.nan_to_num(np.maximum(column - high, low - column))
+        if len(column) > 1:
+            excess = excess * targets.placed[:, None]
+        if (excess > _COVARIATE_OVERRUN * (high - low)).any():
+            yield (
+                f"The trend is extrapolated in the covariate {name!r}: it was fitted from "
+                f"{low:,.4g} to {high:,.4g}, and is used at {column.flat[excess.argmax()]:,.4g}. "
+                f"{_CAUTION} Check its units, or leave those targets out."
+            )
+
+
+def _beyond_cloud(span: Span, columns: dict[str, Values], targets: Sites) -> str | None:
+    cloud = span.cloud
+    if cloud is None:
+        return None
+    static = [columns[name] for name in cloud.names]
+    if not all(isinstance(column, np.ndarray) and column.shape[1] == 1 for column in static):
+        return None
+    points = np.hstack([np.broadcast_to(column, (len(targets), 1)) for column in static])
+    far = int((cloud.is_beyond(points) & targets.placed).sum())
+    if not far:
+        return None
+    return (
+        f"The trend is extrapolated to {count(far, 'target')}, far beyond what the stations span "
+        f"in {every(cloud.names)} together, as across a strip or between clusters. {_CAUTION} "
+        "Map only near the stations, or fit with trend='constant'."
+    )
 
 
 def _beyond_network(origin: Origin, targets: Sites) -> str | None:
@@ -35,8 +82,8 @@ def _beyond_network(origin: Origin, targets: Sites) -> str | None:
         return None
     return (
         f"The polynomial trend is extrapolated to {count(far, 'target')} over {limit:,.4g} "
-        f"{targets.space.unit} from any station that it was fitted to, and the variance does not "
-        "allow for that. Check their positions, or fit with trend='constant'."
+        f"{targets.space.unit} from any station that it was fitted to. {_CAUTION} "
+        "Check their positions, or fit with trend='constant'."
     )
 
 
@@ -51,6 +98,6 @@ def beyond_period(terms: Terms, origin: Origin, domain: Domain) -> str | None:
         return None
     return (
         f"The trend is extrapolated in time: it has {' and '.join(unrepeated)}, was fitted to "
-        f"{origin.span:,.4g} {clock.unit}, and is used up to {outside.max():,.4g} outside them. It "
-        "may be far off there, and the variance does not allow for that."
+        f"{origin.span:,.4g} {clock.unit}, and is used up to {outside.max():,.4g} outside them. "
+        f"{_CAUTION}"
     )

@@ -6,7 +6,7 @@ A column of the design has the shape (rows, 1), (1, times) or (rows, times).
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,11 @@ from xr_stslr._types import Array
 
 # A column is dropped if what it adds to those before it is under 1e-4 of its scale.
 _DEPENDENT = 1e-8
+# With less than this share of its variance within stations, as when each is visited once, a
+# column in time can be estimated only between them.
+_LEAST_WITHIN = 0.01
+# Sums of products about the mean of all readings, and about each station's own.
+POOLED, WITHIN = range(2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,17 +87,23 @@ class Moments:
 
 @dataclass(frozen=True, eq=False)
 class NormalEquations:
-    """Each row's share of [X z]ᵀ[X z], for columns that are centred and scaled.
+    """Each row's share of [X z]ᵀ[X z], on (row, POOLED or WITHIN, column, column).
 
-    The first column of X is the constant.
+    The columns are centred and scaled, and the first is the constant. Those `in_time` are
+    estimated within stations, so that the stations' opening and closing makes no drift. Rows with
+    one number in `groups` are left out together.
     """
 
-    grams: Array
+    shares: Array
     centre: Array
     scale: Array
+    in_time: Array
+    groups: Array
 
     @classmethod
-    def of(cls, moments: Moments, scales: Sequence[float | None]) -> NormalEquations:
+    def of(
+        cls, moments: Moments, scales: Sequence[float | None], in_time: Array
+    ) -> NormalEquations:
         """`scales` has each column's natural size, or None to take its spread."""
         weights = moments.count / max(moments.count.sum(), 1)
         centre = weights @ moments.mean
@@ -102,11 +113,41 @@ class NormalEquations:
         spread = np.sqrt(np.maximum(np.einsum("nkk->k", grams), 0) / max(moments.count.sum(), 1))
         spread = np.maximum(spread, 1e-9 * np.abs(centre))  # rounding is no spread
         scale = np.array([s or own or 1.0 for s, own in zip([*scales, 1.0], spread, strict=True)])
-        return cls(grams / np.outer(scale, scale), centre, scale)
+        shares = np.stack([grams, moments.scatter], axis=1) / np.outer(scale, scale)
+        return cls(shares, centre, scale, np.r_[in_time, False], np.arange(len(shares)))
+
+    def grouped(self, groups: Array) -> NormalEquations:
+        return replace(self, groups=groups)
 
     @property
     def total(self) -> Array:
-        return self.grams.sum(axis=0)
+        return self.shares.sum(axis=0)
+
+    @property
+    def counts(self) -> Array:
+        return np.rint(self.shares[:, POOLED, 0, 0])
+
+    def without_groups(self) -> Array:
+        """For each row, the sums over the rows of the other groups."""
+        of_groups = np.zeros_like(self.shares)
+        np.add.at(of_groups, self.groups, self.shares)
+        return self.total - of_groups[self.groups]
+
+    def within_rows(self, sums: Array) -> Array:
+        """Which equations of some sums of shares are taken within stations."""
+        pooled = sums[..., POOLED, :, :]
+        squares = np.diagonal(pooled, axis1=-2, axis2=-1)
+        scatter = squares - pooled[..., 0, :] ** 2 / np.maximum(pooled[..., :1, 0], 1)
+        within = np.diagonal(sums[..., WITHIN, :, :], axis1=-2, axis2=-1)
+        return self.in_time & (within > _LEAST_WITHIN * scatter)
+
+    def system(self, sums: Array) -> Array:
+        """The equations that the coefficients solve, with the right-hand side as last column."""
+        rows = self.within_rows(sums)[..., None]
+        return np.where(rows, sums[..., WITHIN, :, :], sums[..., POOLED, :, :])
+
+    def solve(self, sums: Array, active: Array) -> tuple[Array, Array]:
+        return solve(self.system(sums), active)
 
     def coefficients(self, solution: Array) -> Array:
         """Solutions as coefficients of the columns as they were given."""
@@ -115,8 +156,9 @@ class NormalEquations:
         return raw
 
     def left_out_error(self, active: Array) -> float:
-        """The sum of squared errors at each row, when the other rows are fitted."""
-        return float(residual_squares(self.grams, solve(self.total - self.grams, active)[0]).sum())
+        """The sum of squared errors at each row, when the other groups are fitted."""
+        solutions, _ = self.solve(self.without_groups(), active)
+        return float(residual_squares(self.shares[:, POOLED], solutions).sum())
 
 
 def solve(gram: Array, active: Array) -> tuple[Array, Array]:
@@ -128,11 +170,39 @@ def solve(gram: Array, active: Array) -> tuple[Array, Array]:
     size = gram.shape[-1] - 1
     used = np.zeros((*gram.shape[:-2], size), bool)
     for k in np.flatnonzero(active):  # Gauss-Jordan
-        used[..., k] = swept[..., k, k] > _DEPENDENT * np.maximum(gram[..., 0, 0], 1)
+        used[..., k] = abs(swept[..., k, k]) > _DEPENDENT * np.maximum(gram[..., 0, 0], 1)
         row = swept[..., k, :] / np.where(used[..., k], swept[..., k, k], np.inf)[..., None]
         swept -= swept[..., :, k, None] * row[..., None, :]
         swept[..., k, :] = row
     return np.where(used, swept[..., :size, size], 0), used
+
+
+def inverse(matrices: Array, used: Array) -> Array:
+    """The inverses of the parts in the `used` rows and columns, with zeros elsewhere."""
+    kept = used[..., :, None] & used[..., None, :]
+    return np.linalg.inv(np.where(kept, matrices, np.eye(used.shape[-1]))) * kept
+
+
+def quadratic_form(vectors: Array, covariances: Array) -> Array:
+    """The variances of the combinations in `vectors`, of variables with those `covariances`."""
+    if covariances.ndim == 2:
+        turned = vectors @ covariances
+    else:
+        turned = (vectors[..., None, :] @ covariances)[..., 0, :]
+    return np.maximum(np.einsum("...k,...k->...", turned, vectors), 0)
+
+
+def generalised(shares: Array, total: Array, active: Array) -> tuple[Array, Array]:
+    """Generalised least squares from each of some `shares` of the `total` [X z]ᵀC⁻¹[X z].
+
+    Returns the coefficients, and their covariance. Both are zero for a column that is undetermined.
+    """
+    size = np.sqrt(np.diagonal(total))
+    size = np.r_[np.where(size[:-1] > 0, size[:-1], 1), 1]
+    scaled = shares / np.outer(size, size)
+    solution, used = solve(scaled, active)
+    covariance = inverse(scaled[..., :-1, :-1], used) / np.outer(size[:-1], size[:-1])
+    return solution / size[:-1], covariance
 
 
 def residual_squares(gram: Array, solution: Array) -> Array:

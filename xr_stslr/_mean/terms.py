@@ -48,6 +48,20 @@ class Origin(Storable):
         span = float(clock.days[-1])
         return cls(plane, box, clock.calendar, clock.epoch + span / 2, span)
 
+    def spanned_by(self, sites: Sites) -> bool:
+        """Whether the stations reach about as far as the box."""
+        local = self.plane.local(sites)[:, :2]
+        low, high = np.array(self.box)[:, :2]
+        slack = OVERRUN * (high - low).max()
+        return bool(
+            (local.min(axis=0) <= low + slack).all() & (local.max(axis=0) >= high - slack).all()
+        )
+
+    def covered_by(self, clock: Clock) -> bool:
+        """Whether the times reach about as far as the record."""
+        first, last = clock.epoch + clock.days[[0, -1]] - self.middle
+        return bool(min(-first, last) >= (0.5 - OVERRUN) * self.span)
+
     def days(self, domain: Domain) -> Array:
         """The domain's days from the middle of the record, as a column."""
         if domain.clock.calendar != self.calendar:
@@ -112,8 +126,11 @@ class Surface(MeanTerm):
     def columns(self, origin: Origin, domain: Domain) -> list[Values]:
         if self.degree == 0:
             return [np.ones((len(domain.sites), 1))]
-        local = origin.plane.local(domain.sites)
-        return [local[:, list(axes)].prod(axis=1, keepdims=True) for axes in self.monomials(origin)]
+        return list(self.at(origin, origin.plane.local(domain.sites)).T[:, :, None])
+
+    def at(self, origin: Origin, local: Array) -> Array:
+        """On (place, column), for positions in the origin's plane."""
+        return np.array([local[:, list(axes)].prod(axis=1) for axes in self.monomials(origin)]).T
 
     def sizes(self, origin: Origin, domain: Domain) -> list[float | None]:
         radius = float(np.linalg.norm(origin.plane.local(domain.sites), axis=1).max())

@@ -10,7 +10,9 @@ import numpy as np
 
 from xr_stslr._data.units import to_days
 from xr_stslr._mean.basis import Basis, Terms
+from xr_stslr._mean.span import Span
 from xr_stslr._mean.terms import Covariate, Cycle, Degree, Drift, Surface
+from xr_stslr._mean.uncertainty import Uncertainty
 from xr_stslr._messages import check_choice, check_count
 from xr_stslr._storable import Storable
 
@@ -34,7 +36,7 @@ class Trend:
     ----------
     space
         Degree of the polynomial in position: 0, 1, 2, or ``"auto"`` for the degree that best
-        predicts left-out stations.
+        predicts left-out stations, of those that the shape of the network supports.
     time
         Degree of the polynomial in time, up to 6.
     harmonics
@@ -107,6 +109,9 @@ class FittedTrend(Storable):
     r: float
     p_value: float
     _basis: Basis = field(repr=False)
+    # Fits of format 1 have neither of these.
+    _span: Span | None = field(default=None, repr=False, compare=False)
+    _uncertainty: Uncertainty | None = field(default=None, repr=False, compare=False)
 
     @property
     def terms(self) -> Trend | None:

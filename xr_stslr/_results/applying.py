@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import xarray as xr
 
@@ -58,4 +59,5 @@ def read_with(data: Data, model: Model | Fit, var: Hashable | None) -> tuple[Rec
             f"The fit is of {model._source.name!r} in {model._source.units!r}, but {record.name!r} "
             f"is in {record.units!r}. Nothing is converted."
         )
-    return record, process_of(model, record.sites, record.clock.unit)
+    process = process_of(model, record.sites, record.clock.unit)
+    return record, replace(process, mean=process.mean.used_with(record))

@@ -27,6 +27,7 @@ _REALISATIONS_PER_TASK = 32
 # Each realisation has a stream of random numbers for each purpose.
 _SHARED_STREAM = 0
 _STATION_STREAM = 1
+_MEAN_STREAM = 2
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,11 @@ class Draw:
 
     def _random(self, realisation: int, stream: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, realisation, stream])
+
+    def normals(self, number: int) -> Array:
+        """On (number, realisation): standard normal values, for the error of the mean."""
+        streams = (self._random(k, _MEAN_STREAM) for k in range(self.n))
+        return np.stack([random.standard_normal(number) for random in streams], axis=1)
 
     def _wave_sets(self, random: np.random.Generator, number: int) -> list[spectra.Waves] | None:
         sets = [kernel._waves(spectra.even_draws(number, random)) for kernel in self.shared.kernels]

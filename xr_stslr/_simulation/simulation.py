@@ -13,12 +13,12 @@ from xr_stslr._data.clock import Clock, Times
 from xr_stslr._data.domain import TargetDomain
 from xr_stslr._data.record import Record
 from xr_stslr._data.targets import At, Targets, check_output, read_targets, target_times
-from xr_stslr._kriging.plan import krige
+from xr_stslr._kriging.plan import Wanted, krige
 from xr_stslr._kriging.targets import target_places, warn_if_remote
 from xr_stslr._messages import Neighbors
 from xr_stslr._parallel import graph, slabs
 from xr_stslr._parallel.graph import Values
-from xr_stslr._process import Process
+from xr_stslr._process import Process, ProcessOnDomain
 from xr_stslr._results.applying import process_of, read_with
 from xr_stslr._results.fit import Fit
 from xr_stslr._simulation.drawing import Draw, Lattice
@@ -87,12 +87,13 @@ def simulate(
     draw = Draw.of(process.covariance, n, seed, waves)
     domain = TargetDomain.of(targets, record.clock, target_times(record, time))
     check_output(targets, len(domain.days), lazy=record.lazy, copies=draw.n)
+    at_targets = process.on(domain)
     if conditional and len(targets.sites) and len(domain.days):
         warn_if_remote(process, record.sites, targets.sites)
-        latent = _conditional(record, process, draw, domain, neighbors)
+        latent = _conditional(record, at_targets, draw, domain, neighbors)
     else:
         latent = _free(process, draw, domain, lazy=record.lazy)
-    return _labelled(latent, process, draw, domain, record.name, record.units)
+    return _labelled(latent, at_targets, draw, domain, record.name, record.units)
 
 
 def simulate_field(
@@ -131,9 +132,10 @@ def simulate_field(
     domain = TargetDomain.of(targets, clock, clock.parse(time))
     check_output(targets, len(domain.days), lazy=lazy, copies=draw.n)
     latent = _free(process, draw, domain, lazy=lazy)
+    at_targets = process.on(domain)
     if isinstance(model, Fit):
-        return _labelled(latent, process, draw, domain, model._source.name, model._source.units)
-    return _labelled(latent, process, draw, domain, "field", "1")
+        return _labelled(latent, at_targets, draw, domain, model._source.name, model._source.units)
+    return _labelled(latent, at_targets, draw, domain, "field", "1")
 
 
 def _free(process: Process, draw: Draw, domain: TargetDomain, *, lazy: bool) -> Values:
@@ -146,9 +148,10 @@ def _free(process: Process, draw: Draw, domain: TargetDomain, *, lazy: bool) -> 
 
 
 def _conditional(
-    record: Record, process: Process, draw: Draw, domain: TargetDomain, neighbors: Neighbors
+    record: Record, on: ProcessOnDomain, draw: Draw, domain: TargetDomain, neighbors: Neighbors
 ) -> Values:
     """A free field, plus the kriged difference between the record's latent field and that one."""
+    process = on.process
     check_output(Targets.of_stations(record), len(record.clock), lazy=record.lazy, copies=draw.n)
     places = target_places(process, record.sites, domain.sites)
     row = domain.targets.row
@@ -157,24 +160,30 @@ def _conditional(
         Lattice(places, domain.days + record.clock.epoch, row),
     ]
     at_stations, at_targets = draw.on(lattices, lazy=record.lazy)
-    latent = process.latent(record)
+    wanted = Wanted(places, domain.days, on.latent_columns, row)
+    normals = draw.normals(len(wanted.columns))
     slab_size = min(record.values.size, slabs.SLAB_VALUES)
     corrections = []
     for start, stop in graph.even_spans(
         draw.n, _SLABS_PER_KRIGING * slabs.SLAB_VALUES // slab_size
     ):
-        differences = latent.values[:, :, None] - at_stations[:, :, start:stop]
+        some = slice(start, stop)
         kriged = krige(
-            latent, process, places, domain.days, neighbors=neighbors, row=row, fields=differences
+            record,
+            process,
+            wanted,
+            neighbors=neighbors,
+            less=at_stations[:, :, some],
+            normals=normals[:, some],
         )
         corrections.append(kriged[..., :-1])
     return at_targets + np.concatenate(corrections, axis=-1)
 
 
 def _labelled(
-    latent: Values, process: Process, draw: Draw, domain: TargetDomain, name: str, units: str
+    latent: Values, on: ProcessOnDomain, draw: Draw, domain: TargetDomain, name: str, units: str
 ) -> xr.DataArray:
-    readings = process.on(domain).readings(latent.transpose(2, 0, 1))
+    readings = on.readings(latent.transpose(2, 0, 1))
     array = domain.targets.label(readings, domain.stamps, domain.clock, ("realization",))
     array = array.assign_coords(realization=np.arange(draw.n)).rename(name)
     seed = draw.seed if draw.seed < 2**63 else str(draw.seed)  # NetCDF holds no larger number

@@ -11,7 +11,10 @@ from xr_stslr._data.domain import RecordDomain
 from xr_stslr._data.record import Record
 from xr_stslr._kriging.leaving_out import Omission, leave_out
 from xr_stslr._kriging.plan import KrigingPlan
+from xr_stslr._mean.basis import check_columns
 from xr_stslr._mean.left_out import LeftOutMean
+from xr_stslr._mean.regression import quadratic_form
+from xr_stslr._mean.uncertainty import Uncertainty
 from xr_stslr._messages import Neighbors
 from xr_stslr._parallel import graph
 from xr_stslr._parallel.graph import Values
@@ -33,15 +36,19 @@ def one_by_one(
 ) -> tuple[Values, Values]:
     """The latent field less its prediction, and the variance, on (station, time).
 
-    With a `left_out_mean`, the mean is estimated again for each prediction.
+    Exact kriging estimates the mean again for each prediction. Local kriging does so by least
+    squares with a `left_out_mean`, and else keeps the process's.
     """
     normal = process.normal(record)
     plan = KrigingPlan.of(normal, process, neighbors, [omission.history])
     domain = RecordDomain.of(record)
-    mean = None if left_out_mean is None else process.mean.left_out(normal, left_out_mean)
-    if mean is None:
+    uncertainty = process.mean_uncertainty(record)
+    columns = process.mean.columns(domain)
+    mean = None
+    if plan.neighbourhoods and left_out_mean is not None:
+        mean = process.mean.left_out(normal, left_out_mean)
+    elif plan.neighbourhoods:
         normal = replace(normal, values=process.mean.residuals(normal))
-    columns = [] if mean is None else process.mean.columns(domain)
 
     length = len(record.clock)
     spans = [(0, length)]
@@ -50,13 +57,15 @@ def one_by_one(
         spans = graph.even_spans(length, most, plan.neighbourhoods[0].block)
     slabs = Slabs(normal.values)
     windows = column_windows([process.scale.at(domain), *columns], slabs.edges)
-    job = graph.shared(_Job(plan, omission))
+    job = graph.shared(_Job(plan, omission, process.mean.names))
     alone = not plan.neighbourhoods
     nodes = []
     for span in spans:
         first, last = plan.span(*span)
         arrays = slabs.window(first, last), *windows(first, last)
-        nodes.append(graph.task(_Job.errors, job, mean, first, *span, *arrays, alone=alone))
+        nodes.append(
+            graph.task(_Job.errors, job, uncertainty, mean, first, *span, *arrays, alone=alone)
+        )
     axes = [[(0, len(record.sites))], spans, [(0, 2)]]
     result = graph.assemble(nodes, axes, lazy=record.lazy, label="cross-validation")
     return result[..., 0], result[..., 1]
@@ -66,9 +75,11 @@ def one_by_one(
 class _Job:
     plan: KrigingPlan
     omission: Omission
+    column_names: list[str]
 
     def errors(
         self,
+        uncertainty: Uncertainty | None,
         mean: LeftOutMean | None,
         first: int,
         start: int,
@@ -78,17 +89,28 @@ class _Job:
         *columns: Array,
     ) -> Array:
         """For the columns from `start` to `stop`, from arrays that begin at column `first`."""
+        check_columns(values, columns, self.column_names, self.plan.station_names)
         latent = [np.asarray(unscaled(array, scale)) for array in (values, *columns)]
         neighbourhood = next(iter(self.plan.neighbourhoods), None)
+        free = None
+        if uncertainty is not None and neighbourhood is None:
+            standard = uncertainty.standard(np.dstack(np.broadcast_arrays(*latent[1:])))
+            latent[1:] = np.moveaxis(standard, -1, 0)
+            free = uncertainty.used
         with naming_stations(self.plan.station_names):
-            window = self.plan.window(first, *latent)
+            window = replace(self.plan.window(first, *latent), free=free)
             found = leave_out(window, neighbourhood, self.omission, start, stop)
+        if uncertainty is None or neighbourhood is None:
+            return found
 
         def tested(array: Array) -> Array:
             return array[:, start - first : stop - first] if array.shape[1] > 1 else array
 
         error = found[..., 0]
+        of_columns = found[..., 1:-1]
+        added = quadratic_form(uncertainty.standard(of_columns), uncertainty.covariance)
         if mean is not None:
             design = [tested(column) for column in columns]
-            error = error - mean.share(found[..., 1:-1], start, tested(values), design)
-        return np.stack([error, found[..., -1]], axis=-1)
+            error = error - mean.share(of_columns, start, tested(values), design)
+            added += self.plan.network.covariance.sill * mean.added_variance(of_columns, start)
+        return np.stack([error, found[..., -1] + added], axis=-1)

@@ -7,11 +7,12 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
+from xr_stslr._covariance.points import Places
 from xr_stslr._data import geometry
-from xr_stslr._data.domain import Domain
+from xr_stslr._data.domain import Domain, RecordDomain
 from xr_stslr._data.record import Record
 from xr_stslr._kriging.leaving_out import Omission, OmitPresentAndFuture, OmitReading, OmitStation
-from xr_stslr._kriging.plan import krige
+from xr_stslr._kriging.plan import Wanted, krige
 from xr_stslr._mean.left_out import FromEarlierTimes, LeftOutMean, WithoutReading, WithoutStation
 from xr_stslr._messages import Neighbors
 from xr_stslr._parallel.graph import Values
@@ -55,36 +56,51 @@ class Split:
         return None
 
 
-def _spatial_rank(record: Record) -> Array:
-    """The stations numbered in an order that follows space, as a column.
+def _in_spatial_order(positions: Array) -> Array:
+    """The positions numbered in an order that follows space.
 
     Dealt out in that order, each fold is spread over the network.
     """
-    rank = np.empty((len(record.sites), 1), int)
-    rank[np.concatenate(geometry.clusters(record.sites.positions, 1)), 0] = np.arange(len(rank))
-    return rank
+    return np.argsort(np.concatenate(geometry.clusters(positions, 1)))
+
+
+def _distinct_positions(record: Record) -> tuple[Array, Array]:
+    """One position for the instruments that are side by side, and each station's, as a column."""
+    _, first, position_of = np.unique(
+        record.sites.position_numbers, return_index=True, return_inverse=True
+    )
+    return record.sites.positions[first], position_of[:, None]
+
+
+def _kriged(
+    training: Record, tested: Record, places: Places, process: Process, neighbors: Neighbors
+) -> Values:
+    columns = process.latent_columns(RecordDomain.of(tested))
+    return krige(training, process, Wanted(places, tested.clock.days, columns), neighbors=neighbors)
 
 
 class ByStation(Split):
+    """Instruments at one position go together, or each would vouch for the other."""
+
     name: ClassVar[SplitName] = "station"
     closed_form: ClassVar[tuple[Omission, type[LeftOutMean]] | None] = OmitStation(), WithoutStation
 
     def most_folds(self, record: Record) -> int:
-        return len(record.sites)
+        return len(_distinct_positions(record)[0])
 
     def fold_numbers(self, record: Record, folds: int) -> Values:
-        return _spatial_rank(record) % folds
+        positions, position_of = _distinct_positions(record)
+        return _in_spatial_order(positions)[position_of] % folds
 
     def errors(
         self, record: Record, process: Process, tested: Values, neighbors: Neighbors
     ) -> tuple[Values, Values]:
-        latent = process.latent(record)
         left_out = np.asarray(tested)[:, 0]
-        training = latent.select(~left_out)
+        training = record.select(~left_out)
         targets = process.places(record.sites[left_out], len(training.sites))
-        kriged = krige(training, process, targets, record.clock.days, neighbors=neighbors)
+        kriged = _kriged(training, record.select(left_out), targets, process, neighbors)
         kriged = kriged[np.maximum(np.cumsum(left_out) - 1, 0)]  # a row for every station
-        return latent.values - kriged[..., 0], kriged[..., 1]
+        return process.latent(record).values - kriged[..., 0], kriged[..., 1]
 
 
 class ByBlock(ByStation):
@@ -94,10 +110,11 @@ class ByBlock(ByStation):
     closed_form = None
 
     def fold_numbers(self, record: Record, folds: int) -> Values:
-        numbers = np.empty((len(record.sites), 1), int)
-        for fold, block in enumerate(geometry.clusters(record.sites.positions, number=folds)):
+        positions, position_of = _distinct_positions(record)
+        numbers = np.empty(len(positions), int)
+        for fold, block in enumerate(geometry.clusters(positions, number=folds)):
             numbers[block] = fold
-        return numbers
+        return numbers[position_of]
 
 
 class ByObservation(Split):
@@ -111,16 +128,14 @@ class ByObservation(Split):
         steps = like(np.arange(len(record.clock))[None, :], record.values)
         # With more folds than times, counting through all readings leaves no fold empty.
         stride = len(record.sites) if folds > len(record.clock) else 1
-        return (_spatial_rank(record) + steps * stride) % folds
+        return (_in_spatial_order(record.sites.positions)[:, None] + steps * stride) % folds
 
     def errors(
         self, record: Record, process: Process, tested: Values, neighbors: Neighbors
     ) -> tuple[Values, Values]:
-        latent = process.latent(record)
-        training = replace(latent, values=np.where(tested, np.nan, latent.values))
-        stations = process.places(record.sites)
-        kriged = krige(training, process, stations, record.clock.days, neighbors=neighbors)
-        return latent.values - kriged[..., 0], kriged[..., 1]
+        training = replace(record, values=np.where(tested, np.nan, record.values))
+        kriged = _kriged(training, record, process.places(record.sites), process, neighbors)
+        return process.latent(record).values - kriged[..., 0], kriged[..., 1]
 
 
 class ByTime(Split):
