@@ -22,6 +22,9 @@ from xr_stslr._messages import every, some, warn
 from xr_stslr._storable import Storable
 from xr_stslr._types import Array
 
+# A family's own scales. Their bounds only limit the search of a fit.
+_SCALES = ("variance", "length", "timescale")
+
 
 class Model:
     """A space-time covariance model. Models are frozen values that add with ``+``.
@@ -201,7 +204,7 @@ class Term(Model, Kernel, Storable):
         inside = {
             field: min(max(fields[field], low), high)
             for field, (low, high) in bounds.items()
-            if field in fields and scale_by_name(field)
+            if field in fields and scale_by_name(field) and field not in _SCALES
         }
         term = cls(**fields | inside)
         for field, value in inside.items():

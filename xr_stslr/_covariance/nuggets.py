@@ -70,12 +70,7 @@ class Noise(_Nugget):
 
     variance: float
     _declared: ClassVar = {
-        "variance": Variance(
-            label="noise",
-            least=_LEAST_NOISE,
-            start=_START,
-            if_absent="Intervals in gaps may then be too narrow; method='likelihood' mends that.",
-        )
+        "variance": Variance(label="noise", least=_LEAST_NOISE, start=_START, per_reading=True)
     }
     _rank = 2
     _is_error = True

@@ -123,8 +123,8 @@ class Variance(Parameter):
     """`least` and `start` are shares of the residuals' variance: a fit's floor, and its start.
 
     Without a `start`, it shares the sill with the others. If it `may_vanish`, the floor just
-    means that the term is absent, and `if_absent` says what a variogram fit then risks. A
-    variance `per_station` has one draw a station to go by, however long the record.
+    means that the term is absent. A variance `per_station` has one draw a station to go by,
+    however long the record. One `per_reading` is noise.
     """
 
     kind = "variance"
@@ -132,8 +132,8 @@ class Variance(Parameter):
     least: float = 0.0
     start: float | None = None
     may_vanish: bool = True
-    if_absent: str = ""
     per_station: bool = False
+    per_reading: bool = False
 
     def allows(self, value: float) -> bool:
         return value >= 0

@@ -10,15 +10,18 @@ import xarray as xr
 
 from xr_stslr._covariance.family import families_of
 from xr_stslr._covariance.model import Model, covariance_of
-from xr_stslr._covariance.parameters import Extent, Kind, Shape, Variance
+from xr_stslr._covariance.parameters import Extent, Kind, Shape
 from xr_stslr._covariance.points import Pairs
-from xr_stslr._data.clock import Clock
+from xr_stslr._data.record import Record
 from xr_stslr._fit.estimators import Estimator, Problem
 from xr_stslr._fit.search import TIMESCALES_IN_RECORD, Axis, Estimate
 from xr_stslr._fit.standard_errors import why_no_errors
+from xr_stslr._fit.steadiness import is_unsteady
+from xr_stslr._mean.span import highest_degree
 from xr_stslr._mean.terms import spans_cycle
-from xr_stslr._mean.trend import Trend
-from xr_stslr._messages import some
+from xr_stslr._mean.trend import FittedTrend, Trend
+from xr_stslr._messages import count, every, some
+from xr_stslr._variogram.pairing import FEW_TIMES
 
 # Under this correlation between the nearest readings, a length or timescale means nothing.
 _LEAST_CORRELATION = 0.05
@@ -54,11 +57,17 @@ def diagnose(
     search = problem.search
     model = search.model(estimate.x)
     found = _Findings()
+    _check_times(found, problem)
     if families_of(model):
         _check_marginals(found, problem, model)
+    if not estimator.sees_readings and is_unsteady(problem, model):
+        found.warnings.append(
+            "The model is smooth and has next to no noise, so kriging with it will be unstable. "
+            "Add Noise to the model and leave it free, or use a rougher shape."
+        )
     for axis, end in zip(search.axes, search.ends(estimate.x), strict=True):
         if end:
-            _note_bound(found, axis, end, model.params[axis.name], estimator)
+            _note_bound(found, axis, end, model.params[axis.name], search.extent)
     if estimate.unseen.any():
         found.warnings.append(
             f"The marginal variograms cannot see {some(np.array(search.names)[estimate.unseen])}, "
@@ -80,6 +89,30 @@ def diagnose(
     return found.warnings, found.notes
 
 
+def _check_times(found: _Findings, problem: Problem) -> None:
+    search = problem.search
+    times = len(problem.latent.clock)
+    lags = problem.variograms.lags
+    if times >= FEW_TIMES and lags > 1:
+        return
+    found.explained.add("timescale")
+    unknown = search.held or search.named("timescale")
+    example = dict.fromkeys(unknown, "<value>")
+    fixed = f"fixed={example}".replace("'<value>'", "...")
+    if search.held:
+        found.warnings.append(
+            f"The record shows no station at two times, so it cannot give {every(unknown)}. "
+            "Nothing is taken to last, and other times get the trend, with the whole variance. If "
+            f"you know them, give {fixed}."
+        )
+    elif unknown:
+        found.warnings.append(
+            f"With {count(times, 'time')}, at {count(lags, 'lag')}, the record cannot give "
+            f"{every(unknown)} more than roughly, nor tell it well from the nuggets. Maps at those "
+            f"times hardly depend on that. For other times, give {fixed} from a longer record."
+        )
+
+
 def _check_marginals(found: _Findings, problem: Problem, model: Model) -> None:
     extent = problem.search.extent
     covariance = covariance_of(model)
@@ -90,6 +123,8 @@ def _check_marginals(found: _Findings, problem: Problem, model: Model) -> None:
         ("timescale", "time", in_time, _rise(problem.variograms.temporal, "lag")),
     ]
     for kind, where, correlation, rise in marginals:
+        if kind in found.explained:
+            continue
         if correlation < _LEAST_CORRELATION:
             found.explained |= {kind, "variance"}
             found.warnings.append(
@@ -102,7 +137,7 @@ def _check_marginals(found: _Findings, problem: Problem, model: Model) -> None:
                 "known from the variation in time."
             )
         elif rise > _MOST_RISE:
-            advice = _richer_trends(problem.trend.terms or Trend(), problem.latent.clock)[where]
+            advice = _richer_trends(problem.trend, problem.latent)[where]
             found.warnings.append(
                 f"The variogram does not level off in {where}: it grows by {rise - 1:.0%} over the "
                 f"second half of its range, so the variance and {kind} are extrapolated. "
@@ -110,14 +145,16 @@ def _check_marginals(found: _Findings, problem: Problem, model: Model) -> None:
             )
 
 
-def _note_bound(found: _Findings, axis: Axis, end: int, value: float, estimator: Estimator) -> None:
+def _note_bound(found: _Findings, axis: Axis, end: int, value: float, extent: Extent) -> None:
     parameter = axis.parameter
     ended = f"{axis.name} ended on its {'upper' if end > 0 else 'lower'} bound"
-    if end < 0 and isinstance(parameter, Variance) and parameter.may_vanish:
-        note = f"{ended}: the fit finds none."
-        if parameter.if_absent and not estimator.sees_readings:
-            note += f" {parameter.if_absent}"
-        found.notes.append(note)
+    if end < 0 and axis.is_noise and axis.low > parameter.limits(extent)[0]:
+        found.notes.append(
+            f"{ended}, {value:.3g}: with less, kriging with so smooth a model could be unstable. "
+            "method='likelihood' can tell whether there is less."
+        )
+    elif end < 0 and axis.may_vanish:
+        found.notes.append(f"{ended}: the fit finds none.")
     elif isinstance(parameter, Shape) or parameter.search is not None:
         found.notes.append(f"{ended}, {value:.3g}.")  # the model set that bound, not the record
     elif axis.kind not in found.explained:
@@ -129,6 +166,8 @@ def _note_bound(found: _Findings, axis: Axis, end: int, value: float, estimator:
 
 def _rise(variogram: xr.Dataset, axis: str) -> float:
     """By what factor gamma grows over the second half of the range."""
+    if not variogram.sizes[axis]:
+        return 1.0
     pairs = variogram.pairs.values.reshape(-1, variogram.sizes[axis])
     seen = pairs.sum(axis=0) > 0
     if seen.sum() < 4:  # two points a half
@@ -145,15 +184,18 @@ def _resolves(extent: Extent, model: Model) -> bool:
     return all(f.length < extent.width and f.timescale < longest for f in families_of(model))
 
 
-def _richer_trends(trend: Trend, clock: Clock) -> dict[str, str]:
+def _richer_trends(fitted: FittedTrend, record: Record) -> dict[str, str]:
     """What to try next if a trend is left in space or in time."""
+    trend = fitted.terms or Trend()
+    clock = record.clock
 
     def adding(**more: Any) -> str:
         return f"trend=xr_stslr.{dataclasses.replace(trend, **more)!r}"
 
     in_space = ["a covariate"]
-    if trend.space != 2:
-        in_space.append(adding(space=2))
+    degree = highest_degree(fitted._basis.origin, record.sites)
+    if degree > int(trend.space):
+        in_space.append(adding(space=degree))
     in_time = []
     spans_year = clock.unit == "days" and spans_cycle(clock.days[-1] + clock.step, _YEAR)
     has_season = any(spans_cycle(period, _YEAR) for period in trend.harmonics)

@@ -23,6 +23,7 @@ from xr_stslr._parallel.slabs import like
 from xr_stslr._scale.scale import unscaled
 from xr_stslr._types import Array
 from xr_stslr._variogram.empirical import EmpiricalVariograms
+from xr_stslr._variogram.semivariances import ONE_STATION
 
 Method = Literal["marginal", "sequential", "surface", "likelihood"]
 # The marginals often put a nugget at zero, where the likelihood is too steep to start from. This
@@ -78,7 +79,7 @@ class Sequential(Estimator):
     """The paper's order: first the temporal marginal, then the spatial one."""
 
     def solve(self, problem: Problem) -> Solution:
-        first = problem.variograms.rows.same
+        first = problem.variograms.rows.cell == ONE_STATION
         estimate = fit_variograms(problem.variograms, problem.search, problem.start, first=first)
         return Solution(estimate, problem.trend)
 

@@ -23,6 +23,8 @@ _ROUGH = 1e-3
 _FINE = 1e-11
 # A descent that needs more is creeping along a ridge.
 _MOST_EVALUATIONS = 150
+# In a fit by stages, the noise and the timescale settle to about 1% in this many further turns.
+_TURNS = 3
 # Blocks of time count as independent where the correlation has fallen to this.
 _INDEPENDENT = 0.05
 # Past this condition number, the inverse would have lost most of its digits.
@@ -80,7 +82,10 @@ def _descend(rows: Semivariances, search: Search, starts: list[Array], free: Arr
 def fit_variograms(
     empirical: EmpiricalVariograms, search: Search, start: Array | None, first: Array | None = None
 ) -> Estimate:
-    """Weighted least squares. What the rows marked `first` see is fitted to them alone."""
+    """Weighted least squares. What the rows marked `first` see is fitted to them alone.
+
+    The noise is the exception. It goes with the other rows, and the two sets then take turns.
+    """
     rows = empirical.rows
     starts = search.starts()
     sees = np.abs(_jacobian(rows, search, starts[len(starts) // 2])) > _NO_SLOPE
@@ -89,15 +94,17 @@ def fit_variograms(
     seen = np.asarray(sees.any(axis=0))
     if start is not None:
         starts = [start, *(np.where(seen, x, start) for x in starts)]
-    stages = [(seen, np.ones_like(rows.same))]
+    stages = [(seen, np.ones(len(rows.gamma), bool))]
     if first is not None:
         early = np.asarray(sees[first].any(axis=0))
         stages = [(early, first), (seen & ~early, ~first)]
-    solves = np.zeros_like(sees)
-    for free, used in stages:
+        early = early & ~np.array([axis.is_noise for axis in search.axes], bool)
+        stages += [(early, first), (seen & ~early, ~first)] * _TURNS
+    for number, (free, used) in enumerate(stages):
         x = _descend(rows[used], search, starts, free)
-        starts = [x, *(np.where(free, x, other) for other in starts)]
-        solves |= np.outer(used, free)
+        # After each set has had one turn, the basin is known.
+        starts = [x, *(np.where(free, x, other) for other in starts if not number)]
+    solves = np.any([np.outer(used, free) for free, used in stages[-2:]], axis=0)
     return Estimate(x, _parameter_covariance(empirical, search, x, solves), ~seen)
 
 
@@ -168,6 +175,7 @@ def _offset_covariance(empirical: EmpiricalVariograms, fitted: Covariance) -> Ar
     in_common = np.diag(totals)
     in_common[-1] = in_common[:, -1] = totals
     traces = degrees.T @ degrees + 2 * in_common * ((weights**2).sum() / weights.sum()) ** 2
-    covariance = fitted.offset_variance**2 / 2 * traces[np.ix_(rows.cell, rows.cell)]
-    covariance = covariance / totals[rows.cell] / totals[rows.cell, None]
-    return np.where(np.outer(~rows.same, ~rows.same), covariance, 0)
+    cell = np.maximum(rows.cell, ALL_PAIRS)
+    covariance = fitted.offset_variance**2 / 2 * traces[np.ix_(cell, cell)]
+    covariance = covariance / totals[cell] / totals[cell, None]
+    return np.where(np.outer(rows.has_offsets, rows.has_offsets), covariance, 0)

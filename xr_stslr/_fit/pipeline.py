@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -16,8 +17,11 @@ from xr_stslr._data.record import Record
 from xr_stslr._data.units import Duration
 from xr_stslr._fit.diagnostics import diagnose
 from xr_stslr._fit.estimators import ESTIMATORS, Method, Problem
+from xr_stslr._fit.screening import Screening
 from xr_stslr._fit.search import Search
 from xr_stslr._fit.standard_errors import standard_errors
+from xr_stslr._fit.steadiness import solve_steadily
+from xr_stslr._fit.suitability import on_the_variable, on_wild_values
 from xr_stslr._marginal.marginal import Gaussian, Marginal
 from xr_stslr._marginal.normal_values import normal_values
 from xr_stslr._mean.basis import Terms
@@ -31,9 +35,8 @@ from xr_stslr._scale.scale import Scale, unscaled
 from xr_stslr._storable import by_keyword
 from xr_stslr._variogram.empirical import VariogramOptions, gather
 
-# Five parameters need about as many distances and lags.
+# Five parameters need about as many distances.
 _LEAST_STATIONS = 5
-_LEAST_TIMES = 5
 # Residuals under this share of the data's range are the rounding of single precision.
 _ROUNDING = 1e-7
 
@@ -75,11 +78,17 @@ def fit_record(
     start = template if seeded and isinstance(model, Model) else None
     problem, scale = _pose(normal_values(record, marginal), template, start, options)
     estimator = ESTIMATORS[options.method]
-    solution = estimator.solve(problem)
+    problem, solution = solve_steadily(problem, estimator)
 
     search = problem.search
     fitted = search.model(solution.estimate.x)
     warnings, notes = diagnose(problem, solution.estimate, estimator)
+    screening = problem.moments.extra
+    if wild := on_wild_values(record, marginal, screening, search.extent.variance**0.5):
+        # The other findings may be their doing.
+        warnings, notes = [wild], warnings + notes
+    if unsuited := on_the_variable(record, marginal, screening, problem.readings):
+        warnings.insert(0, unsuited)
     stations, times = problem.latent.values.shape
     empty = {"station": len(record.sites) - stations, "time": len(record.clock) - times}
     if passed_over := [count(number, noun) for noun, number in empty.items() if number]:
@@ -144,7 +153,8 @@ def _pose(
     normal: Record, template: Model, start: Model | None, options: FitOptions
 ) -> tuple[Problem, Scale]:
     """Estimate the mean and the scale, and gather the variograms of the latent field."""
-    normal, moments = with_readings(normal, options.mean)
+    look = functools.partial(Screening.of, Screening.neighbours(normal.sites.positions))
+    normal, moments = with_readings(normal, options.mean, look)
     _check_enough(normal, moments)
     trend, variance = estimate_trend(moments, options.mean, normal.sites, normal.clock)
     if variance <= (_ROUNDING * moments.range) ** 2:
@@ -171,21 +181,22 @@ def _pose(
         centred, availability, options.variograms, joint=estimator.joint, directional=directional
     )
     search = Search.of(template, options.fixed, _extent(normal, variance, estimator.most_variance))
+    if not variograms.lags:
+        search = search.without_time()
     x = None if start is None else search.vector(start.params)
     return Problem(latent, trend, factor, moments, variograms, search, x, options.neighbors), scale
 
 
 def _check_enough(record: Record, moments: RecordMoments) -> None:
-    stations, times = record.values.shape
+    stations = len(record.sites)
     positions = len(np.unique(record.sites.positions, axis=0))
-    short = {"stations": positions < _LEAST_STATIONS, "times": times < _LEAST_TIMES}
-    if lacking := [noun for noun, is_short in short.items() if is_short]:
+    if positions < _LEAST_STATIONS:
         shared = f" (at {count(positions, 'position')})" if positions < stations else ""
         raise TooFewReadings(
-            f"Too few {' and too few '.join(lacking)} to fit: {record.name!r} has readings at "
-            f"{count(stations, 'station')}{shared} and {count(times, 'time')}, and a fit needs "
-            f"{_LEAST_STATIONS} positions and {_LEAST_TIMES} times. Use a larger record, or "
-            "state a model such as STSLR(variance, length, timescale) and predict with that."
+            f"Too few stations to fit: {record.name!r} has readings at "
+            f"{count(stations, 'station')}{shared}, and a fit needs {_LEAST_STATIONS} positions. "
+            "Use a larger record, or state a model such as STSLR(variance, length, timescale) and "
+            "predict with that."
         )
     if moments.range == 0:
         raise ValueError(

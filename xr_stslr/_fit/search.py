@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -57,20 +57,49 @@ class Axis:
         """Whether the lower bound just means that the term is absent."""
         return isinstance(self.parameter, Variance) and self.parameter.may_vanish
 
+    @property
+    def is_noise(self) -> bool:
+        return isinstance(self.parameter, Variance) and self.parameter.per_reading
+
+    @property
+    def per_station(self) -> bool:
+        return isinstance(self.parameter, Variance) and self.parameter.per_station
+
 
 @dataclass(frozen=True)
 class Search:
-    """A model's free parameters as a vector x whose entries are of order one."""
+    """A model's free parameters as a vector x whose entries are of order one.
+
+    The parameters in `held` are not free, though the user did not fix them.
+    """
 
     template: Model
     axes: tuple[Axis, ...]
     extent: Extent
+    held: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, model: Model, fixed: Collection[str], extent: Extent) -> Search:
         slots = parameter_slots(model).items()
         axes = [Axis.of(name, slot.parameter, extent) for name, slot in slots if name not in fixed]
         return cls(model, tuple(axes), extent)
+
+    def without_time(self) -> Search:
+        """For a record that shows no change in time. Nothing is then taken to last: a timescale is
+        as short as can be, and what could be a station's offset or noise is noise.
+        """
+        noisy = any(axis.is_noise for axis in self.axes)
+        held = {
+            axis.name: axis.low
+            for axis in self.axes
+            if axis.kind == "timescale" or (noisy and axis.per_station)
+        }
+        axes = tuple(axis for axis in self.axes if axis.name not in held)
+        return Search(self.template.replace(**held), axes, self.extent, tuple(held))
+
+    def with_least_noise(self, least: float) -> Search:
+        axes = (replace(a, low=max(a.low, least)) if a.is_noise else a for a in self.axes)
+        return replace(self, axes=tuple(axes))
 
     @property
     def names(self) -> list[str]:

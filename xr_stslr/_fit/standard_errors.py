@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
-from xr_stslr._covariance.parameters import Variance
 from xr_stslr._fit.search import Estimate, Search
 
 
@@ -25,7 +24,7 @@ def standard_errors(search: Search, estimate: Estimate, stations: int) -> dict[s
     found[search.ends(estimate.x) != 0] = np.nan
     for axis, error in zip(search.axes, found.tolist(), strict=True):
         errors[axis.name] = error
-        if isinstance(axis.parameter, Variance) and axis.parameter.per_station:
+        if axis.per_station:
             errors[axis.name] *= _skew_allowance(stations)
     return errors
 

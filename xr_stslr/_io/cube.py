@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xr_stslr._data import directions
 from xr_stslr._io import timing
 from xr_stslr._messages import check_choice, count, some, warn
 from xr_stslr._parallel.memory import check_memory
@@ -30,12 +31,16 @@ _CELLS_PER_READING = 50
 
 @dataclass(frozen=True)
 class Readings:
-    """Values, each with its row among the stations and its column among the `stamps`."""
+    """Values, each with its row among the stations and its column among the `stamps`.
+
+    `turns` has the full turn of each variable that is a direction.
+    """
 
     rows: Array
     columns: Array
     stamps: Array
     values: dict[Hashable, Array]
+    turns: dict[Hashable, float] = field(default_factory=dict)
 
     @property
     def cells(self) -> Array:
@@ -54,11 +59,36 @@ class Readings:
         table = pd.DataFrame(dict(enumerate(self.values.values()))).groupby(self.cells).agg(how)
         rows, columns = np.divmod(table.index.to_numpy(), len(self.stamps))
         values = {name: table[i].to_numpy() for i, name in enumerate(self.values)}
-        return Readings(rows, columns, self.stamps, values)
+        if how in ("mean", "median"):
+            for name, turn in self.turns.items():
+                angles = _combined_angles(self.values[name], self.cells, turn, how)
+                if cancelled := int((np.isnan(angles) & ~np.isnan(values[name])).sum()):
+                    warn(
+                        f"{name!r} is a direction, and its readings cancel in "
+                        f"{count(cancelled, 'case')}, as east and west do. Those are left as gaps."
+                    )
+                values[name] = angles
+        return replace(self, rows=rows, columns=columns, values=values)
 
     def __getitem__(self, kept: Array) -> Readings:
         values = {name: column[kept] for name, column in self.values.items()}
-        return Readings(self.rows[kept], self.columns[kept], self.stamps, values)
+        return replace(self, rows=self.rows[kept], columns=self.columns[kept], values=values)
+
+
+def _combined_angles(angles: Array, cells: Array, turn: float, how: str) -> Array:
+    """For each cell, the direction of the mean vector, or the median of the angles about that."""
+    east, north = directions.components(angles, turn)
+    by_cell = pd.DataFrame({"angle": angles, "east": east, "north": north}).groupby(cells)
+    means = by_cell.mean()
+    centre = directions.angle_of(means["east"].to_numpy(), means["north"].to_numpy(), turn)
+    if how == "median":
+        about = (angles - centre[by_cell.ngroup().to_numpy()] + turn / 2) % turn - turn / 2
+        centre = np.round(centre + pd.Series(about).groupby(cells).median().to_numpy(), 10) % turn
+    if np.nanmin(angles, initial=0) < 0:
+        centre = np.where(centre > turn / 2, centre - turn, centre)
+    # Equal readings stay as they are written, 360 included.
+    alike = (by_cell["angle"].min() == by_cell["angle"].max()).to_numpy()
+    return np.where(alike, by_cell["angle"].min(), centre).astype(angles.dtype)
 
 
 def _repeats(readings: Readings, stations: int) -> int:
@@ -137,6 +167,8 @@ def assemble(
     """The Dataset of the readings, with the coordinates of `stations`."""
     check_choice("duplicates", duplicates, DUPLICATES)
     ids = stations["station"].values
+    turns = {name: directions.full_turn(name, attrs.get(name) or {}) for name in readings.values}
+    readings = replace(readings, turns={name: turn for name, turn in turns.items() if turn})
     readings = readings.restamped(readings.stamps)
     if freq is None:
         stamps = timing.snapped(readings.rows, readings.columns, readings.stamps)

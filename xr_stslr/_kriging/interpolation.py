@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 import xarray as xr
 
+from xr_stslr._data import directions
 from xr_stslr._data.axes import Data
 from xr_stslr._data.record import Record, check_finite, read_record
 from xr_stslr._data.space import Plane
@@ -81,7 +83,16 @@ def interpolate(
         places = plane.local(targets.sites)
         places = np.where(places[:, 2:] > _FAR_SIDE_KM, places[:, :2], np.nan)
     runs = [places[a:b] for a, b in graph.even_spans(len(places), _PLACES_PER_TASK, targets.row)]
-    values = _apply(_METHODS[method], record, stations, runs)[:, np.argsort(record.columns)]
+
+    def interpolated(values: Values) -> Values:
+        return _apply(_METHODS[method], replace(record, values=values), stations, runs)
+
+    if turn := directions.full_turn(record.name, record.variable.attrs):
+        east, north = map(interpolated, directions.components(record.values, turn))
+        values = directions.angle_of(east, north, turn)
+    else:
+        values = interpolated(record.values)
+    values = values[:, np.argsort(record.columns)]
     attrs = {"long_name": f"interpolated {record.name}", "units": record.units}
     return (
         targets.label(values, stamps, record.clock).rename(record.variable.name).assign_attrs(attrs)

@@ -16,6 +16,7 @@ from xr_stslr._data.record import Record, with_leaves
 from xr_stslr._data.targets import At, Targets, check_output, read_targets, target_times
 from xr_stslr._kriging.plan import Wanted, krige
 from xr_stslr._kriging.targets import target_places, warn_if_remote
+from xr_stslr._marginal.advice import warn_if_below_zero
 from xr_stslr._marginal.predictive import field_attributes
 from xr_stslr._messages import Neighbors, warn
 from xr_stslr._parallel.graph import Values
@@ -102,7 +103,9 @@ def _predict(
     places = target_places(process, record.sites, targets.sites)
     wanted = Wanted(places, domain.days, at_targets.latent_columns, targets.row)
     kriged = krige(record, process, wanted, neighbors=neighbors, without_errors=without_errors)
-    return at_targets.predictive(kriged[..., 0], kriged[..., 1]).fields()
+    fields = at_targets.predictive(kriged[..., 0], kriged[..., 1]).fields()
+    warn_if_below_zero(record, fields["prediction"])
+    return fields
 
 
 def fill_gaps(

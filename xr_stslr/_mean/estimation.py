@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy
@@ -24,6 +25,9 @@ from xr_stslr._parallel import graph
 from xr_stslr._parallel.slabs import map_slabs
 from xr_stslr._types import Array
 
+# Something to find in each slab of readings. Its results add, in order of time.
+Look = Callable[[Array], Any]
+
 
 @dataclass(frozen=True, eq=False)
 class RecordMoments:
@@ -31,7 +35,7 @@ class RecordMoments:
 
     The moments lack the columns of the basis's surface. `in_time` marks those of the others that
     vary in time alone. `lowest` and `highest` are of each column at the readings, and then of
-    the readings.
+    the readings. `extra` is the total of whatever else the pass was asked to look for.
     """
 
     by_station: Moments
@@ -39,6 +43,7 @@ class RecordMoments:
     in_time: Array
     lowest: Array
     highest: Array
+    extra: Any
 
     def __add__(self, later: RecordMoments) -> RecordMoments:
         return RecordMoments(
@@ -47,6 +52,7 @@ class RecordMoments:
             self.in_time,
             np.minimum(self.lowest, later.lowest),
             np.maximum(self.highest, later.highest),
+            self.extra + later.extra,
         )
 
     @property
@@ -60,7 +66,7 @@ class RecordMoments:
 
 
 def _slab_moments(
-    name: str, stations: Array, column_names: list[str], values: Array, *columns: Array
+    look: Look, name: str, stations: Array, column_names: list[str], values: Array, *columns: Array
 ) -> RecordMoments:
     check_finite(values, name, stations)
     check_columns(values, columns, column_names, stations)
@@ -77,20 +83,26 @@ def _slab_moments(
         vary_in_time_alone(columns),
         np.array([np.fmin.reduce(array, None, initial=np.inf) for array in everything], float),
         np.array([np.fmax.reduce(array, None, initial=-np.inf) for array in everything], float),
+        look(values),
     )
 
 
-def gather_moments(record: Record, basis: Basis) -> graph.Node:
+def gather_moments(record: Record, basis: Basis, look: Look = np.size) -> graph.Node:
     """The node of the record's `RecordMoments`."""
     columns = basis.other_columns(RecordDomain.of(record))
     names = record.name, record.sites.names, basis.other_names
-    return graph.total(map_slabs(_slab_moments, record.values, columns, *names))
+    return graph.total(map_slabs(_slab_moments, record.values, columns, look, *names))
 
 
-def with_readings(record: Record, terms: Terms) -> tuple[Record, RecordMoments]:
-    """The record without its empty stations and times, and the moments of what is left."""
+def with_readings(
+    record: Record, terms: Terms, look: Look = np.size
+) -> tuple[Record, RecordMoments]:
+    """The record without its empty stations and times, and the moments of what is left.
+
+    Their `extra` is of the whole record.
+    """
     basis = Basis.of(terms, record.sites, record.clock)
-    (moments,) = graph.compute(gather_moments(record, basis), lazy=record.lazy, label="trend")
+    (moments,) = graph.compute(gather_moments(record, basis, look), lazy=record.lazy, label="trend")
     reporting = moments.by_station.count > 0
     if not reporting.any():
         raise TooFewReadings(
@@ -99,7 +111,8 @@ def with_readings(record: Record, terms: Terms) -> tuple[Record, RecordMoments]:
     kept = record.select(reporting, moments.per_time > 0)
     middle_moved = kept.clock.days[-1] != record.clock.days[-1]
     if middle_moved and any(term.counts_from_middle for term in terms):
-        return with_readings(kept, terms)
+        kept, again = with_readings(kept, terms)
+        return kept, dataclasses.replace(again, extra=moments.extra)
     per_time = moments.per_time[moments.per_time > 0]
     return kept, dataclasses.replace(moments.of_reporting(), per_time=per_time)
 
@@ -154,7 +167,9 @@ def estimate_trend(
     readings = int(moments.by_station.count.sum())
     pooled = total[regression.POOLED]
     unexplained = max(float(regression.residual_squares(pooled, solution)), 0.0)
-    r, p_value = _f_test(unexplained, pooled[-1, -1], readings, int(used.sum()))
+    # A drift within stations can by chance match what their opening does. That is no evidence.
+    explained = min(pooled[-1, -1] - unexplained, solution @ pooled[:-1, :-1] @ solution)
+    r, p_value = _f_test(explained, pooled[-1, -1], readings, int(used.sum()))
     values = equations.coefficients(solution)[used].tolist()
     coefficients = dict(zip(names[used].tolist(), values, strict=True)) if terms else {}
     basis = dataclasses.replace(basis, surface=Surface(degree))
@@ -187,12 +202,12 @@ def _best_degree(equations: NormalEquations, degrees: Array, origin: Origin, sit
 
 
 def _f_test(
-    unexplained: float, total: float, readings: int, coefficients: int
+    explained: float, total: float, readings: int, coefficients: int
 ) -> tuple[float, float]:
     """The correlation of trend and data, and its p-value, from the sums of squares."""
-    explained = 1 - unexplained / total if total > 0 and coefficients > 1 else 0.0
-    r = float(np.sqrt(max(explained, 0)))
+    share = np.clip(explained / total, 0, 1) if total > 0 and coefficients > 1 else 0.0
+    r = float(np.sqrt(share))
     if not readings > coefficients > 1:
         return r, np.nan
     half_freedoms = (readings - coefficients) / 2, (coefficients - 1) / 2
-    return r, float(scipy.special.betainc(*half_freedoms, min(1 - explained, 1)))
+    return r, float(scipy.special.betainc(*half_freedoms, 1 - share))

@@ -12,6 +12,7 @@ from xr_stslr._data.axes import Data
 from xr_stslr._data.record import Record, read_record
 from xr_stslr._data.space import Plane, Sites
 from xr_stslr._data.units import same_units
+from xr_stslr._marginal.advice import on_a_direction
 from xr_stslr._marginal.marginal import Gaussian
 from xr_stslr._mean.mean import UnknownLevel
 from xr_stslr._messages import warn
@@ -59,5 +60,7 @@ def read_with(data: Data, model: Model | Fit, var: Hashable | None) -> tuple[Rec
             f"The fit is of {model._source.name!r} in {model._source.units!r}, but {record.name!r} "
             f"is in {record.units!r}. Nothing is converted."
         )
+    if not isinstance(model, Fit) and (message := on_a_direction(record)):
+        warn(message)  # a fit has said so already
     process = process_of(model, record.sites, record.clock.unit)
     return record, replace(process, mean=process.mean.used_with(record))

@@ -28,12 +28,19 @@ def _between_stations(
     return np.mean([covariance.semivariance(each, lag) for each in pairs], axis=0)
 
 
+def _lags(fit: FitContents) -> Array:
+    """A record of one time has none, and gets an axis of one unit."""
+    lags = fit.temporal_variogram.lag.values
+    return lags if len(lags) else np.ones(1)
+
+
 def plot_fit(fit: FitContents, *, surface: bool) -> Figure:
     source = fit._source
     covariance = covariance_of(fit.model)
     name = source.name if fit._marginal.is_identity else f"{fit._options.transform}({source.name})"
     figure, panels = new_figure(2 if surface else 1, 2, f"{name}: {title(fit.model)}")
-    hours = source.lag_unit == "days" and fit.temporal_variogram.lag.values[-1] < 3
+    lags = _lags(fit)
+    hours = source.lag_unit == "days" and lags[-1] < 3
     per_lag = 24 if hours else 1
     labels = (
         axis_label("distance", source.distance_unit),
@@ -43,7 +50,7 @@ def plot_fit(fit: FitContents, *, surface: bool) -> Figure:
     spatial = fit.spatial_variogram
     temporal = fit.temporal_variogram
     distance = np.linspace(0, 1, 200) ** 2 * float(spatial.upper_edge[-1])
-    lag = np.linspace(1e-6, 1, 200) ** 2 * float(temporal.lag[-1])
+    lag = np.linspace(1e-6, 1, 200) ** 2 * lags[-1]
 
     if "azimuth" in spatial.dims:
         for k, azimuth in enumerate(spatial.azimuth.values):
@@ -91,7 +98,7 @@ def _surfaces(
 ) -> None:
     """The joint variogram beside the model's, cell for cell and on one colour scale."""
     joint = fit.variogram
-    step = float(fit.temporal_variogram.lag[0])
+    step = _lags(fit)[0]
     bins = fit.spatial_variogram
     lags = np.arange(8) * step if joint is None else joint.lag.values
     grids = [None, _between_stations(fit, bins.distance.values, lags[:, None])]

@@ -15,6 +15,7 @@ from xr_stslr._data.record import Record
 from xr_stslr._data.targets import At, Targets, check_output, read_targets, target_times
 from xr_stslr._kriging.plan import Wanted, krige
 from xr_stslr._kriging.targets import target_places, warn_if_remote
+from xr_stslr._marginal.advice import warn_if_below_zero
 from xr_stslr._messages import Neighbors
 from xr_stslr._parallel import graph, slabs
 from xr_stslr._parallel.graph import Values
@@ -93,7 +94,10 @@ def simulate(
         latent = _conditional(record, at_targets, draw, domain, neighbors)
     else:
         latent = _free(process, draw, domain, lazy=record.lazy)
-    return _labelled(latent, at_targets, draw, domain, record.name, record.units)
+    result = _labelled(latent, at_targets, draw, domain, record.name, record.units)
+    if conditional or isinstance(model, Fit):
+        warn_if_below_zero(record, result.data)
+    return result
 
 
 def simulate_field(

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from xr_stslr._data import geometry
 from xr_stslr._data.clock import Clock
 from xr_stslr._data.record import Record
 from xr_stslr._data.units import Duration
@@ -18,6 +19,7 @@ from xr_stslr._parallel.slabs import Slabs
 from xr_stslr._storable import Storable
 from xr_stslr._types import Array
 from xr_stslr._variogram import pairing, variograms
+from xr_stslr._variogram.contrasts import Neighbours
 from xr_stslr._variogram.pairs import VariogramEstimator, Weighting, check_options
 from xr_stslr._variogram.semivariances import (
     SECTOR_TOLERANCE,
@@ -72,6 +74,11 @@ class EmpiricalVariograms(NamedTuple):
     degrees: Array
     availability: Array
 
+    @property
+    def lags(self) -> int:
+        """At how many lags stations are compared with themselves."""
+        return int((self.temporal["pairs"] > 0).sum())
+
 
 @dataclass(frozen=True, eq=False)
 class _Together:
@@ -88,7 +95,7 @@ class _Together:
 
 
 def _finished(sums: _Together, plans: list[StationSums]) -> list[Array]:
-    return [*sums.parts[:2], *map(StationSums.finish, plans, sums.parts[2:])]
+    return [*sums.parts[:3], *map(StationSums.finish, plans, sums.parts[3:])]
 
 
 def _block_moments(slab: Array, block_of: Array, blocks: int) -> Array:
@@ -118,7 +125,7 @@ def _plans(
         record, options.bins, options.max_distance, sectors, SECTOR_TOLERANCE
     )
     lags = pairing.lag_classes(record, options.max_lag, pairing.MARGINAL_STEPS, blocks)
-    if lags.last < 2:
+    if options.max_lag is not None and lags.last < min(2, times - 1):
         raise ValueError(f"max_lag={options.max_lag!r} covers under two time steps. Lengthen it.")
     cost = stations**2 * times * tiles.shape[0]
     if options.estimator == "cressie":
@@ -154,16 +161,18 @@ def gather(
     degrees = [
         graph.task(StationTiles.degrees, shared_tiles, availability, g) for g in tiles.in_range()
     ]
+    neighbours = Neighbours.of(tiles.positions)
     kinds = [
         moments,
         pairing.temporal_sums(record, slabs, lags, estimator, weighting),
+        pairing.contrast_sums(record, slabs, lags, estimator, neighbours),
         *(pairing.station_sums(record, slabs, plan) for plan in plans),
     ]
     # One tree for all kinds of sums. With a tree for each, dask would finish one kind first, and
     # hold every slab in memory for the others.
     sums = graph.total([graph.task(_Together.of, *parts) for parts in zip(*kinds, strict=True)])
     nodes = graph.task(_finished, sums, plans), graph.total(degrees)
-    (by_block, in_time, *in_space), partners = graph.compute(
+    (by_block, in_time, of_contrasts, *in_space), partners = graph.compute(
         *nodes, lazy=record.lazy, label="variograms"
     )
 
@@ -171,11 +180,12 @@ def gather(
     surfaces = [variograms.label_surface(record, t, p) for t, p in zip(tables, plans, strict=True)]
     table = pairing.estimates(in_time, estimator)
     temporal = variograms.label_temporal(record, table, lags, estimator, weighting)
+    spacing = geometry.spacing(record.sites.positions)
     matched = -1 if joint else 0
-    apart = between_stations(in_space[matched], plans[matched], availability)
+    apart = between_stations(in_space[matched], plans[matched], availability, spacing)
     later = within_stations(in_time, estimator)
-    _check_rows(apart, later)
-    rows = apart + later
+    _check_rows(apart, later, repeated=bool(temporal["pairs"].any()))
+    rows = apart + later + neighbours.rows(of_contrasts, estimator, availability)
     if estimator == "matheron":  # a variance is not robust, so it would undo a robust estimator
         rows += from_sample_variances(by_block, record.sites.positions, record.clock.days)
     return EmpiricalVariograms(
@@ -188,7 +198,8 @@ def gather(
     )
 
 
-def _check_rows(apart: Semivariances, later: Semivariances) -> None:
+def _check_rows(apart: Semivariances, later: Semivariances, *, repeated: bool) -> None:
+    """`repeated` says whether any station has two readings within the lags."""
     if (bins := len({*apart.cell.tolist()})) < 3:
         raise TooFewReadings(
             "Too few pairs of stations to fit: they differ at the same time in "
@@ -196,8 +207,8 @@ def _check_rows(apart: Semivariances, later: Semivariances) -> None:
             "max_distance. If the stations share no time stamps, average them to a common step "
             "first, as in ds.resample(time='1D').mean()."
         )
-    if (lags := len(later.weight)) < 2:
+    if repeated and not len(later.weight):
         raise TooFewReadings(
-            f"Too few pairs of times to fit: a station's readings differ at {count(lags, 'lag')}, "
-            "and a fit needs 2. Use a longer max_lag, or a record that varies in time."
+            "No station's readings change in time, so there is nothing in time to fit. Check the "
+            "variable, or fit one time alone, as in ds.isel(time=[0])."
         )

@@ -18,6 +18,7 @@ from xr_stslr._parallel.memory import check_memory
 from xr_stslr._parallel.slabs import Slabs
 from xr_stslr._types import Array
 from xr_stslr._variogram import pairs
+from xr_stslr._variogram.contrasts import Neighbours
 from xr_stslr._variogram.pairs import VariogramEstimator, Weighting
 from xr_stslr._variogram.sums import LagClasses, StationSums, StationTiles, time_sums
 
@@ -27,6 +28,8 @@ Bins = int | Sequence[float] | Array | None
 # the joint variogram, whose every lag costs as much as the spatial marginal.
 MARGINAL_STEPS = 120
 SURFACE_STEPS = 7
+# A record of fewer times has no pairs of them to spare, and gives a timescale only roughly.
+FEW_TIMES = 5
 # As in gstat.
 _DEFAULT_BINS = 15
 # A smaller network has too few pairs to spare those beyond half its width.
@@ -93,6 +96,8 @@ def lag_classes(
     if max_lag is None:
         # Longer lags than a third of the record have too few independent pairs.
         last = min(max(steps // 3, min(steps, 3)), default_steps)
+        if len(clock) < FEW_TIMES:
+            last = min(steps, default_steps)
     else:
         lag = clock.lag(max_lag, "max_lag")
         if lag.ndim or not lag >= 0:
@@ -170,6 +175,20 @@ def temporal_sums(
     pairs.check_options(estimator, weighting)
     options = [graph.shared(lags), estimator, weighting]
     return [graph.task(time_sums, *window, *options) for window in _windows(record, slabs, lags)]
+
+
+def contrast_sums(
+    record: Record,
+    slabs: Slabs,
+    lags: LagClasses,
+    estimator: VariogramEstimator,
+    neighbours: Neighbours,
+) -> list[Node]:
+    """A node for each slab's sums over the differences between neighbours."""
+    shared = graph.shared(neighbours)
+    options = [graph.shared(lags), estimator]
+    windows = _windows(record, slabs, lags)
+    return [graph.task(Neighbours.sums, shared, *window, *options) for window in windows]
 
 
 def estimates(sums: Array, estimator: VariogramEstimator) -> Array:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -21,16 +21,21 @@ SECTORS = (0.0, 30.0, 60.0, 90.0, 120.0, 150.0)
 SECTOR_TOLERANCE = 15.0
 # The model is averaged over the middles of a sector's thirds.
 _WITHIN_SECTOR = np.array([-10, 0, 10])
-# The `cell` of a row over every pair of stations.
+# The `cell` of a row over every pair of stations, of a station with itself, and of contrasts.
 ALL_PAIRS = -1
+ONE_STATION = -2
+CONTRASTS = -3
 # A jackknife of fewer blocks is too rough to give a standard error.
 _JACKKNIFE_BLOCKS = (8, 12)
 # A bin with this many pairs of stations counts half: their chance offsets do not average out.
-_HALF_WEIGHT_PAIRS = 10
+HALF_WEIGHT_PAIRS = 10
 # The temporal marginal has up to 120 lags. Weights that fall with this power of the lag give most
 # of the say to the first few, which decide predictions, and leave the rest some on the sill.
 _LAG_WEIGHT_POWER = 1.5
-# Each marginal weighs 1. With less than this, the chance offsets of a few close pairs of
+# The temporal marginal and the contrasts each weigh 1. Maps follow the spatial marginal alone, and
+# with less than this they lose to the gaps wherever the model does not quite fit.
+_SPATIAL_WEIGHT = 3.0
+# With less than this, the chance offsets of a few close pairs of
 # stations would decide the site nugget of a small network.
 _SAMPLE_VARIANCE_WEIGHT = 0.3
 # A mean over all pairs is taken at this many separations along each axis, from this many points.
@@ -38,23 +43,33 @@ _NODES = 12
 _SAMPLE_POINTS = 400
 
 
+class Nodes(NamedTuple):
+    """Separations at which the model is evaluated. The fields broadcast to (row, node).
+
+    `same` marks a station with itself. A row is the sum of each node's `share` of its
+    semivariance; by default, their mean.
+    """
+
+    distance: Array | float = 0.0
+    lag: Array | float = 0.0
+    azimuth: Array | float = 0.0
+    same: Array | bool = False
+    share: Array | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Semivariances:
-    """Semivariances. Each is a mean over the next `nodes` of `distance`, `lag` and `azimuth`.
+    """Semivariances. Each is made from the next `sizes` of the `nodes`, on (field, node).
 
-    `same` marks the rows of a station with itself. For the others, `cell` is the flattened
-    (direction, bin) of their station pairs. `left_out[g]` holds gamma with each of g blocks of
-    time left out in turn, on its last axis.
+    `cell` is the flattened (direction, bin) of a row's pairs of stations, or else its kind.
+    `left_out[g]` holds gamma with each of g blocks of time left out in turn, on its last axis.
     """
 
     gamma: Array
     weight: Array
-    same: Array
     cell: Array
+    sizes: Array
     nodes: Array
-    distance: Array
-    lag: Array
-    azimuth: Array
     left_out: dict[int, Array]
 
     @classmethod
@@ -63,10 +78,10 @@ class Semivariances:
         sums: Array,
         estimate: Callable[[Array], Array],
         weight: Array,
-        cell: Array | int | None,
-        *nodes: Array | float,
+        cell: Array | int,
+        nodes: Nodes,
     ) -> Semivariances:
-        """From sums on (statistic, block, …). `cell` is None for a station with itself."""
+        """From sums on (statistic, block, …)."""
         total = sums.sum(axis=1)
         blocks = sums.shape[1]
         gamma = estimate(total)
@@ -76,65 +91,86 @@ class Semivariances:
         }:
             parts = np.array_split(sums, groups, axis=1)
             left_out[groups] = np.stack([estimate(total - p.sum(axis=1)) for p in parts], axis=1)
-        grids = np.broadcast_arrays(np.zeros((len(gamma), 1)), *nodes)[1:]
-        same, cells, counts = (
-            np.broadcast_to(x, gamma.shape)
-            for x in (cell is None, 0 if cell is None else cell, grids[0].shape[1])
+        _, *grids = np.broadcast_arrays(np.zeros((len(gamma), 1)), *nodes[:-1])
+        size = grids[0].shape[1]
+        grids.append(
+            np.broadcast_to(1 / size if nodes.share is None else nodes.share, grids[0].shape)
         )
-        distance, lag, azimuth = (grid.ravel() for grid in grids)
-        return cls(gamma, weight, same, cells, counts, distance, lag, azimuth, left_out)
+        cells = np.broadcast_to(cell, gamma.shape)
+        table = np.array([grid.ravel() for grid in grids], float)
+        return cls(gamma, weight, cells, np.full(len(gamma), size), table, left_out)
+
+    @property
+    def has_offsets(self) -> Array:
+        """The rows to which the stations' offsets add."""
+        return self.cell >= ALL_PAIRS
 
     def __add__(self, other: Semivariances) -> Semivariances:
-        arrays = [field.name for field in dataclasses.fields(self)[:-1]]
-        joined = {name: np.r_[getattr(self, name), getattr(other, name)] for name in arrays}
-        left_out = {g: np.r_[self.left_out[g], other.left_out[g]] for g in self.left_out}
-        return Semivariances(**joined, left_out=left_out)
+        return Semivariances(
+            np.r_[self.gamma, other.gamma],
+            np.r_[self.weight, other.weight],
+            np.r_[self.cell, other.cell],
+            np.r_[self.sizes, other.sizes],
+            np.c_[self.nodes, other.nodes],
+            {g: np.r_[self.left_out[g], other.left_out[g]] for g in self.left_out},
+        )
 
     def __getitem__(self, used: Array) -> Semivariances:
         """The rows that a mask marks."""
-        nodes = np.repeat(used, self.nodes)
-        kept = {n: getattr(self, n)[used] for n in ("gamma", "weight", "same", "cell", "nodes")}
-        kept |= {n: getattr(self, n)[nodes] for n in ("distance", "lag", "azimuth")}
         return Semivariances(
-            **kept, left_out={g: gamma[used] for g, gamma in self.left_out.items()}
+            self.gamma[used],
+            self.weight[used],
+            self.cell[used],
+            self.sizes[used],
+            self.nodes[:, np.repeat(used, self.sizes)],
+            {g: gamma[used] for g, gamma in self.left_out.items()},
         )
 
     def expected(self, covariance: Covariance) -> Array:
-        distance = self.distance * covariance.lengthening(self.azimuth)
-        gamma = covariance.semivariance(Pairs(distance, np.repeat(self.same, self.nodes)), self.lag)
-        return np.add.reduceat(gamma, np.cumsum(self.nodes) - self.nodes) / self.nodes
+        distance, lag, azimuth, same, share = self.nodes
+        pairs = Pairs(distance * covariance.lengthening(azimuth), same > 0)
+        gamma = covariance.semivariance(pairs, lag)
+        return np.add.reduceat(share * gamma, np.cumsum(self.sizes) - self.sizes)
 
     def misfit(self, covariance: Covariance) -> Array:
-        """Weighted relative errors, which make the fit the same in any unit."""
+        """Weighted relative errors, which make the fit the same in any unit.
+
+        They are the deviances of χ² variables. Near zero those are the logarithms of the ratios,
+        which would run low for a bin with few pairs of stations.
+        """
         ratio = np.maximum(self.expected(covariance) / self.gamma, 1e-30)  # zero has no logarithm
-        return np.sqrt(self.weight) * np.log(ratio)
+        log = np.log(ratio)
+        return np.sign(log) * np.sqrt(2 * self.weight * np.maximum(np.expm1(-log) + log, 0))
 
 
 def _gamma(estimator: VariogramEstimator) -> Callable[[Array], Array]:
     return lambda sums: pairs.estimate(sums, estimator)[0]
 
 
-def _shares(weight: Array) -> Array:
+def shares(weight: Array) -> Array:
     return weight / max(weight.sum(), 1e-300)
 
 
-def between_stations(sums: Array, plan: StationSums, availability: Array) -> Semivariances:
+def between_stations(
+    sums: Array, plan: StationSums, availability: Array, spacing: float
+) -> Semivariances:
     """The rows of different stations, at lag zero or on the whole surface."""
     gamma, readings, distance = pairs.estimate(sums.sum(axis=1), plan.estimator)
     gamma[:, :, 0] = np.nan  # a station with itself is among the rows for time
     lag, direction, column = kept = np.nonzero(gamma > 0)
-    # Default bins widen with distance, so equal weights favour the short distances that decide
-    # predictions. A bin with few pairs of stations counts for less, and so does a longer lag.
+    # Distances about the stations' spacing decide predictions, so longer ones count for less. So
+    # does a longer lag, and a bin with few pairs of stations.
     per_pair = len(plan.lags.days) * availability.mean() ** 2 * np.where(lag > 0, 2, 1)
     station_pairs = readings[kept] / per_pair
-    weight = _shares(station_pairs / (station_pairs + _HALF_WEIGHT_PAIRS) / (1.0 + lag) ** 2)
+    weight = station_pairs / (station_pairs + HALF_WEIGHT_PAIRS)
+    weight = _SPATIAL_WEIGHT * shares(weight / (distance[kept] + spacing) / (1.0 + lag) ** 2)
     azimuth = np.zeros((1, 1))
     if plan.stations.azimuths:
         azimuth = np.array(plan.stations.azimuths)[direction, None] + _WITHIN_SECTOR
     cell = direction * gamma.shape[2] + column
-    nodes = (distance[kept][:, None], lag[:, None] * plan.lags.step, azimuth)
+    nodes = Nodes(distance[kept][:, None], lag[:, None] * plan.lags.step, azimuth)
     return Semivariances.of(
-        sums[:, :, lag, direction, column], _gamma(plan.estimator), weight, cell, *nodes
+        sums[:, :, lag, direction, column], _gamma(plan.estimator), weight, cell, nodes
     )
 
 
@@ -142,9 +178,13 @@ def within_stations(sums: Array, estimator: VariogramEstimator) -> Semivariances
     """The rows of the temporal marginal, weighted toward short lags."""
     gamma, readings, lag = pairs.estimate(sums.sum(axis=1), estimator)
     (kept,) = np.nonzero(gamma > 0)
-    weight = _shares(readings[kept] / (kept + 1.0) ** _LAG_WEIGHT_POWER)
+    weight = shares(readings[kept] / (kept + 1.0) ** _LAG_WEIGHT_POWER)
     return Semivariances.of(
-        sums[:, :, kept], _gamma(estimator), weight, None, 0.0, lag[kept, None], 0.0
+        sums[:, :, kept],
+        _gamma(estimator),
+        weight,
+        ONE_STATION,
+        Nodes(lag=lag[kept, None], same=True),
     )
 
 
@@ -167,20 +207,27 @@ def from_sample_variances(moments: Array, positions: Array, days: Array) -> Semi
         own = squares(m)
         return (everything[0] - own[0]) / np.maximum(everything[1] - own[1], 1)
 
-    lags = _separations(days[:, None], 2 * _NODES)
     distances = _separations(positions[np.lexsort(positions.T)], _NODES)
-    distance, lag = (
-        grid.reshape(1, -1) for grid in np.meshgrid(distances, _separations(days[:, None], _NODES))
-    )
+    # Two stations also pair at one and the same time, which counts if the times are few.
+    lags = np.r_[0, _separations(days[:, None], _NODES)]
+    of_lags = np.r_[
+        1 / len(days), np.full(len(lags) - 1, 1 - 1 / len(days)) / max(len(lags) - 1, 1)
+    ]
+    distance, lag = (grid.reshape(1, -1) for grid in np.meshgrid(distances, lags))
     azimuth = np.resize(np.repeat(SECTORS, len(distances) + 1), distance.shape)
+    share = np.repeat(of_lags, len(distances)) / len(distances)
     weight = np.array([_SAMPLE_VARIANCE_WEIGHT])
-    return Semivariances.of(moments, within, weight, None, 0.0, lags[None], 0.0) + Semivariances.of(
-        moments, between, weight, ALL_PAIRS, distance, lag, azimuth
-    )
+    nodes = Nodes(distance, lag, azimuth, share=share)
+    rows = Semivariances.of(moments, between, weight, ALL_PAIRS, nodes)
+    if len(days) > 1:
+        nodes = Nodes(lag=_separations(days[:, None], 2 * _NODES)[None], same=True)
+        rows = Semivariances.of(moments, within, weight, ONE_STATION, nodes) + rows
+    return rows[rows.gamma > 0]
 
 
 def _separations(points: Array, nodes: int) -> Array:
     """The means of equally likely groups of the distances between points."""
     sample = points[:: -(-len(points) // _SAMPLE_POINTS)]
     ranked = np.sort(scipy.spatial.distance.pdist(sample))
-    return np.array([part.mean() for part in np.array_split(ranked, min(nodes, len(ranked)))])
+    parts = np.array_split(ranked, min(nodes, len(ranked))) if len(ranked) else []
+    return np.array([part.mean() for part in parts])

@@ -249,6 +249,8 @@ def time_sums(
 ) -> Array:
     """Binned sums over pairs of times, of shape (4, block, lag class from 1)."""
     size = lags.blocks * lags.last
+    if not size:
+        return np.zeros((4, lags.blocks, 0))
     centre = centre_of(slab, 1).T
     binned = np.zeros((4, size))
     for low in range(start, stop, _TIME_TILE):

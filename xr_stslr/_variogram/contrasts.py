@@ -1,0 +1,112 @@
+"""How the difference between neighbouring stations changes in time.
+
+The marginal variograms hardly tell the two nuggets from the field: in space an offset looks like
+noise, and in time noise looks like a cusp. A difference between neighbours has lost the swings that
+they share, and its change in time has lost their offsets too. A quarter of the mean square of that
+change is
+
+    γ(0, τ) + γ(h, 0) − γ(h, τ),
+
+which starts from the noise, and levels off below γ(h, 0) by the site nugget. It is also about the
+error of filling a gap from a neighbour.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from xr_stslr._types import Array
+from xr_stslr._variogram import pairs
+from xr_stslr._variogram.pairs import VariogramEstimator
+from xr_stslr._variogram.semivariances import (
+    CONTRASTS,
+    HALF_WEIGHT_PAIRS,
+    Nodes,
+    Semivariances,
+    shares,
+)
+from xr_stslr._variogram.sums import LagClasses, time_sums
+
+# About the stations that weigh most in filling a gap.
+_NEIGHBOURS = 4
+# More pairs would cost time, and add little to the precision.
+_MOST_PAIRS = 500
+# Pairs are ranked by distance and cut at these shares. The closest few show the noise best.
+_CLASS_EDGES = (0.0, 0.05, 0.3, 1.0)
+# The model is averaged over this many pairs of each class.
+_NODES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbours:
+    """Pairs of stations, closest first, in `classes` by distance. `vectors` lie between them."""
+
+    first: Array
+    second: Array
+    vectors: Array
+    classes: list[slice]
+
+    @classmethod
+    def of(cls, positions: Array) -> Neighbours:
+        number = min(_NEIGHBOURS, len(positions) - 1)
+        _, nearest = scipy.spatial.KDTree(positions).query(positions, k=number + 1)
+        own = np.repeat(np.arange(len(positions)), number + 1)
+        ends = np.unique(np.sort(np.c_[own, nearest.ravel()], axis=1), axis=0)
+        first, second = ends[ends[:, 0] != ends[:, 1]].T
+        vectors = positions[second] - positions[first]
+        order = np.argsort(np.linalg.norm(vectors, axis=1), kind="stable")
+        order = order[:: -(-len(order) // _MOST_PAIRS)]
+        edges = np.unique(np.ceil(np.array(_CLASS_EDGES) * len(order)).astype(int)).tolist()
+        classes = list(map(slice, edges[:-1], edges[1:]))
+        return cls(first[order], second[order], vectors[order], classes)
+
+    def sums(
+        self, slab: Array, start: int, stop: int, lags: LagClasses, estimator: VariogramEstimator
+    ) -> Array:
+        """As `time_sums`, of the differences, with the class on a last axis."""
+        differences = slab[self.first].astype(float) - slab[self.second]
+        by_class = [
+            time_sums(differences[members], start, stop, lags, estimator, "pooled")
+            for members in self.classes
+        ]
+        return np.stack(by_class, axis=-1)
+
+    def rows(
+        self, sums: Array, estimator: VariogramEstimator, availability: Array
+    ) -> Semivariances:
+        def estimate(sums: Array) -> Array:
+            return pairs.estimate(sums, estimator)[0] / 2
+
+        gamma, readings, lags = pairs.estimate(sums.sum(axis=1), estimator)
+        # Lags side by side say much the same, so only the first, second, fourth … are kept.
+        rank = np.cumsum(gamma > 0, axis=0)
+        lag, group = kept = np.nonzero((gamma > 0) & (np.bitwise_count(rank) == 1))
+        sizes = np.array([members.stop - members.start for members in self.classes])[group]
+        weight = shares(readings[kept] / (sizes + HALF_WEIGHT_PAIRS) / (lag + 1))
+        vectors = np.stack([self._typical(members, availability) for members in self.classes])
+        nodes = _nodes(vectors[group], lags[kept][:, None])
+        return Semivariances.of(sums[:, :, lag, group], estimate, weight, CONTRASTS, nodes)
+
+    def _typical(self, members: slice, availability: Array) -> Array:
+        """The vectors of the pairs at even quantiles of the class's readings."""
+        reach = np.cumsum(availability[self.first[members]] * availability[self.second[members]])
+        return self.vectors[members][
+            np.searchsorted(reach, (np.arange(_NODES) + 0.5) / _NODES * reach[-1])
+        ]
+
+
+def _nodes(vectors: Array, lag: Array) -> Nodes:
+    """γ(0, τ) once; then γ(h, 0), and less γ(h, τ), for each of the (row, pair) `vectors`."""
+    distance = np.linalg.norm(vectors, axis=-1)
+    azimuth = np.degrees(np.arctan2(vectors[..., 0], vectors[..., 1]))
+    part = np.repeat([0, 1, 2], [1, _NODES, _NODES])
+    return Nodes(
+        distance=np.c_[0 * lag, distance, distance],
+        lag=lag * (part != 1),
+        azimuth=np.c_[0 * lag, azimuth, azimuth],
+        same=part == 0,
+        share=np.array([1, 1 / _NODES, -1 / _NODES])[part],
+    )
