@@ -70,6 +70,58 @@ def readings(ds):
     return positions_of(ds)[station], days_of(ds)[time], ds.z.values[station, time]
 
 
+def universal(model, known, design, places, days, columns):
+    """The textbook system of universal kriging, for a `design` and the targets' `columns`."""
+    a, t, z = known
+    size = np.abs(design).max(axis=0)
+    corner = np.zeros((len(size), len(size)))
+    left = np.block([[covariance(model, a, t, a, t), design / size], [(design / size).T, corner]])
+    right = np.r_[covariance(model, a, t, places, days), (columns / size).T]
+    weights = np.linalg.solve(left, right)
+    return z @ weights[: len(z)], float(model.covariance()) - (weights * right).sum(axis=0)
+
+
+def within_stations(design, z, stations, in_time):
+    """Least squares, but the columns `in_time` are compared only within each station."""
+    instruments = design.astype(float)
+    for station in np.unique(stations):
+        rows = np.ix_(stations == station, in_time)
+        instruments[rows] -= instruments[rows].mean(axis=0)
+    size = np.abs(design).max(axis=0)
+    instruments /= size
+    return np.linalg.solve(instruments.T @ (design / size), instruments.T @ z) / size
+
+
+def separable(positions, times, length=60, timescale=3, seed=0, noise=0.0):
+    """Values of unit variance, exponential in space and in time, for records of any length."""
+    random = np.random.default_rng(seed)
+    matrix = np.exp(-cdist(positions, positions) / length) + 1e-9 * np.eye(len(positions))
+    values = np.linalg.cholesky(matrix) @ random.normal(size=(len(positions), times))
+    memory = np.exp(-1 / timescale)
+    for k in range(1, times):
+        values[:, k] = memory * values[:, k - 1] + np.sqrt(1 - memory**2) * values[:, k]
+    return values + noise**0.5 * random.normal(size=values.shape)
+
+
+def scattered(n, seed=0, width=200):
+    return np.random.default_rng(seed).uniform(0, width, (n, 2))
+
+
+def targets(positions):
+    return record(np.zeros((len(positions), 1)), positions).drop_vars(["z", "time", "station"])
+
+
+def coverage(result, truth, where=...):
+    inside = abs(result.prediction.values - truth) < 1.96 * np.sqrt(result["variance"].values)
+    return inside[where].mean()
+
+
+def advice(message, ds):
+    """Run the call with which a message ends."""
+    message = str(message)
+    return eval(message[message.rindex("ds.assign(") :], {"ds": ds, "numpy": np})
+
+
 def krige(model, known, places, days, *, ordinary=True):
     """The textbook system, with a Lagrange multiplier if `ordinary`."""
     a, t, z = known

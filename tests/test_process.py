@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.stats
 import xarray as xr
-from support import covariance, days_of, gaussian, krige, positions_of, readings, record
+from support import covariance, days_of, gaussian, positions_of, readings, record, universal
 
 from xr_stslr import STSLR, Noise, SiteNugget, load_fit
 from xr_stslr._covariance.model import Term
@@ -90,17 +90,13 @@ def fit(tmp_path_factory):
     return load_fit(path)
 
 
-def dense(kept, places, days, coefficients=None):
+def dense(kept, places, days):
     """The mean and variance of arcsinh of readings there, from the `kept` ones."""
-    normal = np.arcsinh(Z)
-    if coefficients is None:
-        coefficients = np.linalg.lstsq(DESIGN[kept], normal[kept])[0]
-    latent = (normal - DESIGN @ coefficients) / SCALE
-    known = PLACES[kept], DAYS[kept], latent[kept]
-    mean, variance = krige(MODEL, known, places, days, ordinary=False)
+    known = PLACES[kept], DAYS[kept], (np.arcsinh(Z) / SCALE)[kept]
     scale = spread(places[:, 0], days)
-    trend = coefficients[0] + coefficients[1] * np.sin(places[:, 1] / 100)
-    return trend + scale * mean, scale**2 * variance
+    columns = np.c_[np.ones(len(days)), np.sin(places[:, 1] / 100)] / scale[:, None]
+    mean, variance = universal(MODEL, known, (DESIGN / SCALE[:, None])[kept], places, days, columns)
+    return scale * mean, scale**2 * variance
 
 
 def mean_of_sinh(mean, variance):

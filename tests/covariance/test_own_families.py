@@ -78,6 +78,12 @@ def test_bounds_on_the_length_itself_limit_the_fit(bounds):
     assert bounds[0] <= fit.params["length"] <= bounds[1]
 
 
+def test_a_length_that_is_fixed_outside_its_bounds_loads_quietly(tmp_path):
+    model = family("Own", "decay", {"length": (20, 30)}, 1.0)(1, 1, 1) + Noise(1)
+    fit = quiet_fit(gaussian(), model=model, fixed={"length": 150})
+    assert reloaded(fit, tmp_path).params["length"] == 150
+
+
 def test_a_subclass_may_narrow_its_parents_bounds_and_add_to_them():
     bounds = {"alpha": (0.4, 0.6), "beta": (0, 1), "decay": (0.5, 2)}
     model = family("Own", "decay", bounds, 1.0, Gneiting)(1, 100, 2) + Noise(1)

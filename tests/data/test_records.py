@@ -203,7 +203,6 @@ def spoiled(ds):
         (lambda ds: ds.assign(z=ds.z * 0 + ds.x), "trend explains all"),
         (lambda ds: ds.isel(station=[0, 1]), "Too few stations"),
         (lambda ds: ds.isel(station=0), "only one station"),
-        (lambda ds: ds.isel(time=[0]), "Too few times"),
         (lambda ds: ds.isel(time=[]), "empty"),
         (lambda ds: ds.assign(w=ds.z), "Several variables.*var='z'"),
         (lambda ds: ds.assign(z=ds.z.astype(str)), "astype"),

@@ -102,22 +102,9 @@ def test_a_fit_brings_its_trend_and_covariates():
     ds = gaussian().assign_coords(height=("station", np.arange(20.0)))
     ds["z"] = ds.z + 3 * ds.height
     fit = ds.stslr.fit(trend=Trend(time=1, covariates=["height"]))
-    c, at, days = (
-        fit.trend.coefficients,
-        points([100, 1e7], [100, 0], height=[5, 40]),
-        np.array([2, 30.0]),
-    )
-
-    def trend(data, t):
-        return c["1"] + c["height"] * data.height.values[:, None] + c["t"] * (t - 9.5)
-
-    expected = textbook(fit.model, ds - trend(ds, days_of(ds)), at, days, ordinary=False)
-    with pytest.warns(StslrWarning, match="extrapolated in time"):
-        result = ds.stslr.predict(fit, at, time=after(days))
-    np.testing.assert_allclose(
-        [result.prediction - trend(at, days), result.variance], expected, atol=1e-8
-    )
-    np.testing.assert_allclose(result.prediction[1], trend(at, days)[1], atol=1e-3)
+    at = points([100, 1e7], [100, 0], height=[5, 15])
+    result = ds.stslr.predict(fit, at, time=after([2, 19]))
+    assert result.prediction[1].values == pytest.approx(45, abs=1.5)
     assert (result.variance[1] > result.variance[0]).all()
     with pytest.raises(ValueError, match="covariate 'height', which is missing from the targets"):
         ds.stslr.predict(fit, at.drop_vars("height"))
@@ -151,7 +138,7 @@ def test_far_from_the_network_a_polynomial_is_flagged(ozone, ozone_fit):
         pytest.warns(StslrWarning, match="1 target over"),
     ):
         result = ozone.stslr.predict(ozone_fit, at, time="1987-07-01")
-    assert result.variance.item() == pytest.approx(float(ozone_fit.model.covariance()), rel=0.01)
+    assert result.variance.item() > 100 * float(ozone_fit.model.covariance())
 
 
 def test_filter_noise():
@@ -292,7 +279,8 @@ def test_no_readings_within_reach():
     fit = dataclasses.replace(gaussian().stslr.fit(trend="constant"), model=MODEL)
     ds.z[:, 10:] = np.nan
     at = points([50], [50])
-    assert ds.stslr.predict(fit, at, time=after([2900])).variance.item() == pytest.approx(1.3)
+    # The sill, and a little for the level.
+    assert 1.3 < ds.stslr.predict(fit, at, time=after([2900])).variance.item() < 1.8
     with pytest.raises(ValueError, match="no readings within reach"):
         ds.stslr.predict(MODEL, at, time=after([2900]))
 

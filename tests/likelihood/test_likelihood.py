@@ -180,8 +180,8 @@ def test_compare(tmp_path):
     )
     with pytest.raises(ValueError, match="no fit of 'idw'"):
         table.stslr.get_fit("idw")
-    with pytest.raises(ValueError, match="Too few times"):
-        ds.isel(time=[0]).stslr.compare()
+    with pytest.raises(ValueError, match="Too few stations"):
+        ds.isel(station=[0, 1]).stslr.compare()
 
 
 @pytest.mark.filterwarnings("ignore::xr_stslr.StslrWarning")

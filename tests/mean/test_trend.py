@@ -1,16 +1,18 @@
+import warnings
+
 import numpy as np
 import pytest
 import scipy.stats
 import xarray as xr
-from support import days_of, noise
+from support import days_of, noise, record, scattered, separable, within_stations
 
 from xr_stslr import StslrWarning, Trend
 
 
-def least_squares(ds, columns):
+def least_squares(ds, columns, in_time=()):
     seen = ds.z.notnull().values
     design = np.stack([np.broadcast_to(c, seen.shape) for c in columns], axis=-1)
-    coefficients = np.linalg.lstsq(design[seen], ds.z.values[seen])[0]
+    coefficients = within_stations(design[seen], ds.z.values[seen], np.nonzero(seen)[0], in_time)
     return coefficients, design @ coefficients
 
 
@@ -45,7 +47,9 @@ def test_all_kinds_of_terms(chunks, small_slabs, no_compute):
     t = days_of(ds)[None]
     waves = [f(2 * np.pi * k * t / 9) for k in (1, 2) for f in (np.cos, np.sin)]
     covariates = [ds.height.values[:, None] - 1e6, ds["index"].values[None], ds.wind.values.T]
-    _, expected = least_squares(ds, [*quadratic(ds)[:3], t, t**2, *waves, *covariates])
+    _, expected = least_squares(
+        ds, [*quadratic(ds)[:3], t, t**2, *waves, *covariates], [*range(3, 9), 10]
+    )
     trend = Trend(space=1, time=2, harmonics={"9D": 2}, covariates=["height", "index", "wind"])
     if chunks:
         ds = ds.assign({name: ds[name].chunk(chunks) for name in ("z", "wind")})
@@ -101,6 +105,61 @@ def test_a_network_around_the_globe():
     )
     ds["z"] = 0 * ds.z + 30 * np.cos(np.radians(ds.lat)) ** 2
     assert float(abs(ds.stslr.detrend(trend="quadratic").residual).max()) < 0.2
+
+
+@pytest.mark.parametrize("method", ["marginal", "likelihood"])
+@pytest.mark.parametrize("slope", [0, 0.02])
+def test_a_network_that_changes_makes_no_drift(method, slope):
+    """The high stations close and the low ones open, each in its own year."""
+    positions = scattered(24)
+    level = np.linspace(-4, 4, 24)[np.random.default_rng(1).permutation(24), None]
+    step = np.arange(60)
+    values = level + slope * step + 0.4 * separable(positions, 60, timescale=1)
+    ds = record(np.where(abs(step - 30 + 6 * level) < 18, values, np.nan), positions)
+    with warnings.catch_warnings(action="ignore", category=StslrWarning):
+        fit = ds.stslr.fit(trend=Trend(time=1), method=method)
+    assert fit.trend.coefficients["t"] == pytest.approx(slope, abs=0.008)
+
+
+def test_a_season_of_summer_stations_makes_no_cycle():
+    positions = scattered(20)
+    values = separable(positions, 120, timescale=0.5) / 2 + 8 * (np.arange(20) < 10)[:, None]
+    values[:10, np.arange(120) % 12 < 6] = np.nan
+    parts = record(values, positions).stslr.detrend(trend=Trend(harmonics={12: 1}))
+    assert abs(parts.coefficient[1:]).max() < 0.1
+
+
+def test_stations_that_are_visited_once():
+    values = np.where(np.eye(12) > 0, np.arange(12.0), np.nan)
+    with pytest.warns(StslrWarning, match="No station reads for long enough to show 't'"):
+        parts = record(values, scattered(12)).stslr.detrend(trend=Trend(time=1))
+    assert parts.coefficient.sel(term="t") == pytest.approx(1)
+
+
+def network(shape, seed):
+    random = np.random.default_rng(seed)
+    along = random.uniform(0, 400, 60)
+    jitter = random.normal(size=(60, 2))
+    positions = {
+        "strip": np.c_[along, 0 * along] + 9 * jitter,
+        "two clusters": np.c_[400 * (along > 200), 0 * along] + 20 * jitter,
+        "three clusters": np.array([[0, 0], [400, 0], [150, 350]])[np.arange(60) % 3] + 9 * jitter,
+        "ring": 200 * np.c_[np.cos(along), np.sin(along)] + 4 * jitter,
+        "square": scattered(60, seed, 400),
+    }[shape]
+    turn = 0.4 * seed
+    return positions @ np.array([[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]])
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    ("shape", "degree"),
+    [("strip", 0), ("two clusters", 0), ("three clusters", 0), ("ring", 1), ("square", 2)],
+)
+def test_auto_takes_only_what_the_shape_supports(shape, degree, seed):
+    x, y = (positions := network(shape, seed)).T[:, :, None] / 100
+    ds = record(3 * x + 2 * y + x * y + separable(positions, 5) / 10, positions)
+    assert int(ds.stslr.detrend().degree) == degree
 
 
 def test_none_and_constant():

@@ -124,7 +124,8 @@ def test_a_compare_table_of_format_version_1_opens_whole(eighth, tmp_path):
     table = xr.load_dataset(SAVED.with_name("compare_version_1.nc"))
     for label, expected in {"stslr": 59.786687612, "separable_matern": 61.837264635}.items():
         fit = table.stslr.get_fit(label)
-        assert predicted(fit, eighth) == pytest.approx(expected)
+        # The mean of a transformed value follows its variance, which now has the trend's too.
+        assert predicted(fit, eighth) == pytest.approx(expected, rel=1e-4)
         # It was made with trend="auto", and a refit must choose the degree again.
         assert fit._options == eighth.stslr.fit(model=label, transform="boxcox")._options
         fit.save(tmp_path / "fit.json")
@@ -136,7 +137,7 @@ def test_a_file_of_format_version_2_opens_whole(eighth):
     assert (fit.power, fit.params["angle"]) == pytest.approx((0.644, 131.79425))
     assert fit.trend.terms == Trend(space=2, time=1, harmonics={7: 1}, covariates="h")
     ds = eighth.assign_coords(h=("station", np.cos(np.arange(20.0))))
-    assert predicted(fit, ds, h=0.5) == pytest.approx(58.951832871)
+    assert predicted(fit, ds, h=0.5) == pytest.approx(58.951832871, rel=1e-4)
 
 
 def test_a_seed_gives_the_field_of_the_first_release(eighth):

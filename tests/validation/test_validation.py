@@ -4,9 +4,18 @@ import numpy as np
 import pytest
 import scipy.stats
 import xarray as xr
-from support import MODEL, gaussian, krige, readings
+from support import (
+    MODEL,
+    gaussian,
+    readings,
+    record,
+    scattered,
+    separable,
+    universal,
+    within_stations,
+)
 
-from xr_stslr import Trend
+from xr_stslr import Noise, Separable, Trend
 
 pytestmark = pytest.mark.filterwarnings("ignore::xr_stslr.StslrWarning")
 KEPT = {
@@ -27,18 +36,12 @@ def test_equal_to_kriging_again_without_it(by, with_trend):
     )
     result, seen = ds.stslr.cross_validate(model, by=by), ds.z.notnull().values
     places, days, z = readings(ds)
-    design = np.c_[np.ones(len(z)), places, days][:, : 4 * with_trend]
+    design = np.c_[np.ones(len(z)), places, days][:, : 1 + 3 * with_trend]
     for k in np.flatnonzero(days >= 2):
         kept = KEPT[by](places, days, k)
-        trend = design @ np.linalg.lstsq(design[kept], z[kept])[0] if with_trend else 0 * z
-        mean, variance = krige(
-            MODEL,
-            (places[kept], days[kept], (z - trend)[kept]),
-            places[[k]],
-            days[[k]],
-            ordinary=not with_trend,
-        )
-        assert result.prediction.values[seen][k] == pytest.approx(mean[0] + trend[k], abs=1e-8)
+        known = places[kept], days[kept], z[kept]
+        mean, variance = universal(MODEL, known, design[kept], places[[k]], days[[k]], design[[k]])
+        assert result.prediction.values[seen][k] == pytest.approx(mean[0], abs=1e-8)
         assert result.variance.values[seen][k] == pytest.approx(variance[0], abs=1e-8)
     assert result.prediction[:, 0].isnull().all() == (by == "time")
 
@@ -68,6 +71,57 @@ def test_a_fold_for_each_station_equals_the_closed_form():
     ds = gaussian(n=8, times=9)
     fit = ds.stslr.fit(trend="linear")
     xr.testing.assert_allclose(ds.stslr.cross_validate(fit, folds=8), ds.stslr.cross_validate(fit))
+
+
+@pytest.mark.parametrize("by", KEPT)
+def test_local_kriging_estimates_the_trend_again_within_stations(by, small_slabs):
+    """With a covariance that ties no two readings, the prediction is the trend alone."""
+    ds = gaussian(n=8, times=20)
+    ds.z[:3, :6] = np.nan
+    fit = dataclasses.replace(ds.stslr.fit(trend=Trend(space=1, time=2)), model=Noise(1))
+    found = ds.stslr.cross_validate(fit, by=by, neighbors=12).prediction.values
+    seen = ds.z.notnull().values
+    places, days, z = readings(ds)
+    design = np.c_[np.ones(len(z)), places, days, days**2]
+    for k in np.flatnonzero(days >= 5):
+        kept = KEPT[by](places, days, k)
+        expected = design[k] @ within_stations(design[kept], z[kept], places[kept, 0], [3, 4])
+        assert found[seen][k] == pytest.approx(expected, abs=1e-8)
+
+
+def test_a_station_that_decides_a_slope_is_predicted_with_doubt():
+    ds = gaussian(n=30, times=80).assign_coords(h=("station", np.r_[60, np.arange(29) % 3]))
+    fit = ds.stslr.fit(trend=Trend(covariates="h"))
+    variance = ds.stslr.cross_validate(fit).variance.mean("time")
+    assert variance[0] > 10 * variance[1:].max()
+
+
+@pytest.mark.parametrize("apart", [0, 0.01])
+@pytest.mark.parametrize(
+    "options", [{"neighbors": "all"}, {"neighbors": 30}, {"folds": 4}, {"by": "block"}]
+)
+def test_instruments_at_one_position_are_left_out_together(options, apart):
+    positions = scattered(14)
+    values = np.tile(separable(positions, 12), (3, 1)) + separable(scattered(42), 12, 1e-3) / 20
+    ds = record(values, np.r_[positions, positions + apart, positions])
+    fit = dataclasses.replace(ds.stslr.fit(trend="linear"), model=Separable(1, 60, 3) + Noise(0.01))
+    changed = ds.copy(deep=True)
+    changed.z[[16, 30]] += 5
+    before, now = (data.stslr.cross_validate(fit, **options) for data in (ds, changed))
+    np.testing.assert_allclose(now.prediction[2], before.prediction[2], atol=1e-7)
+    assert before.rmse > 0.4
+
+
+def test_the_baseline_leaves_twins_out_too():
+    positions = scattered(14)
+    values = separable(positions, 30)
+    one, two = (
+        record(np.tile(values, (k, 1)), np.tile(positions, (k, 1)))
+        .stslr.compare(models=["separable"], method="marginal")
+        .rmse.sel(model="idw")
+        for k in (1, 2)
+    )
+    assert float(two) == pytest.approx(float(one))
 
 
 def test_blocks_are_harder_than_stations():
@@ -140,9 +194,9 @@ def test_bad_options(options, message):
 
 
 def test_an_error_in_a_fold_names_the_fold():
-    ds = gaussian()
-    with pytest.raises(ValueError, match=r"fold 1 of 5 learns from.*fewer folds=.*4 times"):
-        ds.stslr.cross_validate(ds.stslr.fit(trend="constant"), by="time", refit=True)
+    ds = gaussian(n=8, times=9)
+    with pytest.raises(ValueError, match=r"fold 1 of 2 learns from.*more folds=.*4 stations"):
+        ds.stslr.cross_validate(ds.stslr.fit(trend="constant"), folds=2, refit=True)
 
 
 @pytest.mark.parametrize("options", [{"refit": True}, {"folds": 3}])

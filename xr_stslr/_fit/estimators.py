@@ -23,6 +23,7 @@ from xr_stslr._parallel.slabs import like
 from xr_stslr._scale.scale import unscaled
 from xr_stslr._types import Array
 from xr_stslr._variogram.empirical import EmpiricalVariograms
+from xr_stslr._variogram.pairing import FEW_TIMES
 from xr_stslr._variogram.semivariances import ONE_STATION
 
 Method = Literal["marginal", "sequential", "surface", "likelihood"]
@@ -79,6 +80,8 @@ class Sequential(Estimator):
     """The paper's order: first the temporal marginal, then the spatial one."""
 
     def solve(self, problem: Problem) -> Solution:
+        if len(problem.latent.clock) < FEW_TIMES:
+            return super().solve(problem)  # the temporal marginal cannot stand alone
         first = problem.variograms.rows.cell == ONE_STATION
         estimate = fit_variograms(problem.variograms, problem.search, problem.start, first=first)
         return Solution(estimate, problem.trend)

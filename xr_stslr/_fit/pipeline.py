@@ -84,7 +84,7 @@ def fit_record(
     fitted = search.model(solution.estimate.x)
     warnings, notes = diagnose(problem, solution.estimate, estimator)
     screening = problem.moments.extra
-    if wild := on_wild_values(record, marginal, screening, search.extent.variance**0.5):
+    if wild := on_wild_values(record, marginal, screening):
         # The other findings may be their doing.
         warnings, notes = [wild], warnings + notes
     if unsuited := on_the_variable(record, marginal, screening, problem.readings):

@@ -30,8 +30,8 @@ _HEAVY_TAIL = 0.5
 _SPACINGS = 6.0
 # A code lies this many times as far from the median as any other reading.
 _CODE_GAP = 1.5
-# In a light tail, a gap must still span this factor.
-_LEAST_GAP = 2.5
+# In a light tail, a gap must still span this factor. Small counts may step from 1 to 3.
+_LEAST_GAP = 3.2
 # A reading that stands out by under this many of the record's deviations does a fit no harm.
 _LEAST_DEVIATIONS = 2.0
 # With more than this many times the readings that stand out below a gap, it is those that are odd.
@@ -85,12 +85,13 @@ class Top:
 class Side:
     """The readings that stand out upward; or, with their signs turned, downward.
 
-    For each bin of amounts it has their count, and their `lowest` and `highest` value. The first
-    bin has all other readings. `examples` are those that stand out most, on (example, [amount,
-    row, column, value]).
+    For each bin of amounts it has their count. Of the `suspects`, for which no neighbour vouches,
+    it also has the `lowest` and `highest` value; the first bin has that of all other readings.
+    `examples` are the suspects that stand out most, on (example, [amount, row, column, value]).
     """
 
     counts: Array
+    suspects: Array
     lowest: Array
     highest: Array
     examples: Array
@@ -100,23 +101,26 @@ class Side:
     @classmethod
     def of(cls, values: Array, others: Array, median: float) -> Side:
         """`others` has the highest neighbour of each value."""
-        stands_out = (values > others) & (others - median < _VOUCHING * (values - median))
-        rows, columns = np.nonzero(stands_out)
+        stands_out = values > others
+        counts = np.bincount(_bin_of((values - others)[stands_out]), minlength=_BINS)
+        suspect = stands_out & (others - median < _VOUCHING * (values - median))
+        rows, columns = np.nonzero(suspect)
         found = values[rows, columns].astype(float)
-        amounts = found - others[rows, columns]
+        amounts = values[rows, columns] - others[rows, columns]
         bins = _bin_of(amounts)
         lowest = np.full(_BINS, np.inf)
         highest = np.full(_BINS, -np.inf)
         np.minimum.at(lowest, bins, found)
         np.maximum.at(highest, bins, found)
-        highest[0] = _highest(np.where(stands_out, np.nan, values))
+        highest[0] = _highest(np.where(suspect, np.nan, values))
         examples = _greatest(np.c_[amounts, rows, columns, found])
-        counts = np.bincount(bins, minlength=_BINS)
-        return cls(counts, lowest, highest, examples, Top.of(values), median)
+        suspects = np.bincount(bins, minlength=_BINS)
+        return cls(counts, suspects, lowest, highest, examples, Top.of(values), median)
 
     def followed_by(self, later: Side, columns: int) -> Side:
         return Side(
             self.counts + later.counts,
+            self.suspects + later.suspects,
             np.minimum(self.lowest, later.lowest),
             np.maximum(self.highest, later.highest),
             _greatest(np.r_[self.examples, np.add(later.examples, [0, 0, columns, 0])]),
@@ -140,7 +144,7 @@ class Side:
         logs = np.log(2) * (occupied / _BINS_PER_OCTAVE - _OCTAVES)
         for k in np.flatnonzero(np.diff(logs) > np.log(_LEAST_GAP)) + 1:
             below = counts[:k].sum()
-            if logs[k] < np.log(_LEAST_DEVIATIONS * deviation):
+            if np.exp(logs[k]) < _LEAST_DEVIATIONS * deviation:
                 continue
             if counts[k:].sum() > _MOST_ABOVE * below or below < _FEWEST_BELOW:
                 continue
@@ -148,10 +152,10 @@ class Side:
             spacing = _HEAVY_TAIL
             if below > _TAIL:
                 spacing = min(spacing, float(np.mean(tail[1:] - tail[0])))
-            if logs[k] - logs[k - 1] > _SPACINGS * spacing:
-                first = occupied[k]
+            first = occupied[k]
+            if logs[k] - logs[k - 1] > _SPACINGS * spacing and self.suspects[first:].any():
                 return Wild(
-                    int(counts[k:].sum()),
+                    int(self.suspects[first:].sum()),
                     self.examples[_bin_of(self.examples[:, 0]) >= first, 1:],
                     float(self.lowest[first:].min()),
                     float(self.highest[:first].max()),
@@ -164,7 +168,8 @@ def _highest(values: Array) -> float:
 
 
 def _bin_of(amounts: Array) -> Array:
-    return np.clip((np.log2(amounts) + _OCTAVES) * _BINS_PER_OCTAVE, 1, _BINS - 1).astype(int)
+    octaves = np.log2(amounts, dtype=float) + _OCTAVES
+    return np.clip(octaves * _BINS_PER_OCTAVE, 1, _BINS - 1).astype(int)
 
 
 def _greatest(examples: Array) -> Array:
@@ -175,9 +180,13 @@ def _greatest(examples: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Screening:
-    """What some `columns` of a record show. It adds up over slabs of time, in their order."""
+    """What some `columns` of a record show. It adds up over slabs of time, in their order.
+
+    `deviation` is the readings' standard deviation, with the outermost held in.
+    """
 
     columns: int
+    deviation: float
     upward: Side
     downward: Side
 
@@ -193,13 +202,14 @@ class Screening:
         sample = slab[~np.isnan(slab)]
         # An odd stride does not keep to some hours of the day.
         sample = sample[:: len(sample) // _SAMPLE | 1] if len(sample) else np.zeros(1)
-        low, median, high = np.quantile(sample, [0.1, 0.5, 0.9]).tolist()
+        least, low, median, high, most = np.quantile(sample, [0.01, 0.25, 0.5, 0.75, 0.99]).tolist()
         width = max(_VALUES_AT_ONCE // len(slab), 1)
         parts = [
-            cls._of_part(neighbours, slab[:, start : start + width], median, high - low)
+            cls._of_part(neighbours, slab[:, start : start + width], median, 2 * (high - low))
             for start in range(0, slab.shape[1], width)
         ]
-        return sum(parts[1:], parts[0])
+        deviation = float(np.clip(sample, least, most).std(dtype=float))
+        return replace(sum(parts[1:], parts[0]), deviation=deviation)
 
     @classmethod
     def _of_part(cls, neighbours: Array, values: Array, median: float, spread: float) -> Screening:
@@ -211,11 +221,13 @@ class Screening:
             np.putmask(theirs, theirs == values, np.nan)  # a code does not vouch for itself
             np.fmax(highest, theirs, out=highest)
             np.fmin(lowest, theirs, out=lowest)
+        # A reading with no neighbour to compare is held against the usual ones.
         alone = np.isnan(highest)
         np.putmask(highest, alone, median + spread)
         np.putmask(lowest, alone, median - spread)
         return cls(
             values.shape[1],
+            0.0,
             Side.of(values, highest, median),
             Side.of(-values, -lowest, -median),
         )
@@ -223,6 +235,7 @@ class Screening:
     def __add__(self, later: Screening) -> Screening:
         return Screening(
             self.columns + later.columns,
+            max(self.deviation, later.deviation),
             self.upward.followed_by(later.upward, self.columns),
             self.downward.followed_by(later.downward, self.columns),
         )

@@ -44,17 +44,15 @@ def on_the_variable(
     return None
 
 
-def on_wild_values(
-    record: Record, marginal: Marginal, screening: Screening, deviation: float
-) -> str | None:
-    """`deviation` is the standard deviation of the record's normal values."""
+def on_wild_values(record: Record, marginal: Marginal, screening: Screening) -> str | None:
+    """`screening` is of the record's normal values."""
 
     def reading(value: float, sign: int) -> float:
         return float(marginal.back(np.array(sign * value)))
 
     found: dict[int, Wild] = {}
     for sign, side in ((1, screening.upward), (-1, screening.downward)):
-        wild = side.past_a_gap(deviation)
+        wild = side.past_a_gap(screening.deviation)
         if _looks_like_code(reading(side.top.value, sign)) and (code := side.as_code()):
             wild = wild if wild and wild.count > code.count else code
         if wild:

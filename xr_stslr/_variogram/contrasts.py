@@ -38,6 +38,8 @@ _MOST_PAIRS = 500
 _CLASS_EDGES = (0.0, 0.05, 0.3, 1.0)
 # The model is averaged over this many pairs of each class.
 _NODES = 4
+# Beside 1 for the temporal marginal. Nothing else sees the noise well, so this is enough.
+_WEIGHT = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +87,7 @@ class Neighbours:
         rank = np.cumsum(gamma > 0, axis=0)
         lag, group = kept = np.nonzero((gamma > 0) & (np.bitwise_count(rank) == 1))
         sizes = np.array([members.stop - members.start for members in self.classes])[group]
-        weight = shares(readings[kept] / (sizes + HALF_WEIGHT_PAIRS) / (lag + 1))
+        weight = _WEIGHT * shares(readings[kept] / (sizes + HALF_WEIGHT_PAIRS) / (lag + 1))
         vectors = np.stack([self._typical(members, availability) for members in self.classes])
         nodes = _nodes(vectors[group], lags[kept][:, None])
         return Semivariances.of(sums[:, :, lag, group], estimate, weight, CONTRASTS, nodes)

@@ -32,9 +32,12 @@ HALF_WEIGHT_PAIRS = 10
 # The temporal marginal has up to 120 lags. Weights that fall with this power of the lag give most
 # of the say to the first few, which decide predictions, and leave the rest some on the sill.
 _LAG_WEIGHT_POWER = 1.5
-# The temporal marginal and the contrasts each weigh 1. Maps follow the spatial marginal alone, and
-# with less than this they lose to the gaps wherever the model does not quite fit.
+# The temporal marginal weighs 1. Maps follow the spatial marginal alone, and with less than this
+# they lose to the gaps wherever the model does not quite fit.
 _SPATIAL_WEIGHT = 3.0
+# A bin's weight falls as 1 / (distance + this share of the stations' spacing). The share keeps
+# instruments side by side from taking all of it.
+_CLOSE = 1 / 3
 # With less than this, the chance offsets of a few close pairs of
 # stations would decide the site nugget of a small network.
 _SAMPLE_VARIANCE_WEIGHT = 0.3
@@ -158,12 +161,14 @@ def between_stations(
     gamma, readings, distance = pairs.estimate(sums.sum(axis=1), plan.estimator)
     gamma[:, :, 0] = np.nan  # a station with itself is among the rows for time
     lag, direction, column = kept = np.nonzero(gamma > 0)
-    # Distances about the stations' spacing decide predictions, so longer ones count for less. So
-    # does a longer lag, and a bin with few pairs of stations.
+    # Short distances and lags decide predictions, so longer ones count for less. So does a bin
+    # with few pairs of stations.
     per_pair = len(plan.lags.days) * availability.mean() ** 2 * np.where(lag > 0, 2, 1)
     station_pairs = readings[kept] / per_pair
     weight = station_pairs / (station_pairs + HALF_WEIGHT_PAIRS)
-    weight = _SPATIAL_WEIGHT * shares(weight / (distance[kept] + spacing) / (1.0 + lag) ** 2)
+    weight = _SPATIAL_WEIGHT * shares(
+        weight / (distance[kept] + _CLOSE * spacing) / (1.0 + lag) ** 2
+    )
     azimuth = np.zeros((1, 1))
     if plan.stations.azimuths:
         azimuth = np.array(plan.stations.azimuths)[direction, None] + _WITHIN_SECTOR
