@@ -71,7 +71,8 @@ def diagnose(
     if estimate.unseen.any():
         found.warnings.append(
             f"The marginal variograms cannot see {some(np.array(search.names)[estimate.unseen])}, "
-            "which stays at its starting value. Use method='surface' or method='likelihood'."
+            "which at best follows from the differences between neighbours. Use method='surface' "
+            "or method='likelihood'."
         )
     if not estimate.settled:
         found.warnings.append(

@@ -11,7 +11,7 @@ from xr_stslr._covariance.points import Pairs
 from xr_stslr._fit.search import Estimate, Search
 from xr_stslr._types import Array
 from xr_stslr._variogram.empirical import EmpiricalVariograms
-from xr_stslr._variogram.semivariances import ALL_PAIRS, Semivariances
+from xr_stslr._variogram.semivariances import ALL_PAIRS, CONTRASTS, Semivariances
 
 # For forward differences in x. A slope under a hundredth of it is rounding.
 _STEP = 1e-6
@@ -92,6 +92,7 @@ def fit_variograms(
     # One mean over all distances and lags is no basis for an interaction between them.
     sees &= sees[rows.cell != ALL_PAIRS].any(axis=0)
     seen = np.asarray(sees.any(axis=0))
+    by_marginals = sees[(rows.cell != ALL_PAIRS) & (rows.cell != CONTRASTS)].any(axis=0)
     if start is not None:
         starts = [start, *(np.where(seen, x, start) for x in starts)]
     stages = [(seen, np.ones(len(rows.gamma), bool))]
@@ -105,7 +106,7 @@ def fit_variograms(
         # After each set has had one turn, the basin is known.
         starts = [x, *(np.where(free, x, other) for other in starts if not number)]
     solves = np.any([np.outer(used, free) for free, used in stages[-2:]], axis=0)
-    return Estimate(x, _parameter_covariance(empirical, search, x, solves), ~seen)
+    return Estimate(x, _parameter_covariance(empirical, search, x, solves), ~by_marginals)
 
 
 def _parameter_covariance(

@@ -182,7 +182,7 @@ class Search:
 class Estimate:
     """A point of a search with its covariance, or else the reason why that is unknown.
 
-    `unseen` marks the parameters about which the method can say nothing.
+    `unseen` marks the parameters about which the variograms say nothing.
     """
 
     x: Array

@@ -28,7 +28,7 @@ from xr_stslr._variogram.semivariances import (
     Semivariances,
     shares,
 )
-from xr_stslr._variogram.sums import LagClasses, time_sums
+from xr_stslr._variogram.sums import LagClasses
 
 # About the stations that weigh most in filling a gap.
 _NEIGHBOURS = 4
@@ -40,6 +40,11 @@ _CLASS_EDGES = (0.0, 0.05, 0.3, 1.0)
 _NODES = 4
 # Beside 1 for the temporal marginal. Nothing else sees the noise well, so this is enough.
 _WEIGHT = 0.5
+# Times are paired with those this many columns on. Lags side by side say much the same, but
+# samplers that run every third, sixth or seventh day need theirs.
+_SHIFTS = (1, 2, 3, 6, 7, 24, 60)
+# An uneven axis scatters a few pairs over many lags. Those with a lesser share only cost time.
+_LEAST_WEIGHT = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,13 +73,27 @@ class Neighbours:
     def sums(
         self, slab: Array, start: int, stop: int, lags: LagClasses, estimator: VariogramEstimator
     ) -> Array:
-        """As `time_sums`, of the differences, with the class on a last axis."""
+        """Binned sums of shape (4, block, lag class from 1, class of pairs)."""
         differences = slab[self.first].astype(float) - slab[self.second]
-        by_class = [
-            time_sums(differences[members], start, stop, lags, estimator, "pooled")
-            for members in self.classes
-        ]
-        return np.stack(by_class, axis=-1)
+        days = lags.days[start : start + slab.shape[1]]
+        size = lags.blocks * lags.last
+        binned = np.zeros((4, size, len(self.classes)))
+        for shift in _SHIFTS:
+            number = min(stop - start, len(days) - shift)
+            if number <= 0 or shift > lags.last:
+                break
+            change = differences[:, shift : shift + number] - differences[:, :number]
+            seen = ~np.isnan(change)
+            terms = change**2 if estimator == "matheron" else np.sqrt(np.abs(change))
+            lag = days[shift : shift + number] - days[:number]
+            classes = lags.classify(lag)
+            bins = lags.block_of[start : start + number] * lags.last + classes - 1
+            bins[classes > lags.last] = size
+            for k, members in enumerate(self.classes):
+                sums = terms[members].sum(axis=0, where=seen[members])
+                counts = seen[members].sum(axis=0)
+                binned[..., k] += pairs.bin_sums(sums, counts, lag, bins, size, "pooled")
+        return binned.reshape(4, lags.blocks, lags.last, len(self.classes))
 
     def rows(
         self, sums: Array, estimator: VariogramEstimator, availability: Array
@@ -83,14 +102,15 @@ class Neighbours:
             return pairs.estimate(sums, estimator)[0] / 2
 
         gamma, readings, lags = pairs.estimate(sums.sum(axis=1), estimator)
-        # Lags side by side say much the same, so only the first, second, fourth … are kept.
-        rank = np.cumsum(gamma > 0, axis=0)
-        lag, group = kept = np.nonzero((gamma > 0) & (np.bitwise_count(rank) == 1))
-        sizes = np.array([members.stop - members.start for members in self.classes])[group]
-        weight = _WEIGHT * shares(readings[kept] / (sizes + HALF_WEIGHT_PAIRS) / (lag + 1))
+        sizes = np.array([members.stop - members.start for members in self.classes])
+        steps = np.arange(1, len(gamma) + 1)[:, None]
+        weight = shares((gamma > 0) * readings / (sizes + HALF_WEIGHT_PAIRS) / steps)
+        lag, group = kept = np.nonzero(weight > _LEAST_WEIGHT)
         vectors = np.stack([self._typical(members, availability) for members in self.classes])
         nodes = _nodes(vectors[group], lags[kept][:, None])
-        return Semivariances.of(sums[:, :, lag, group], estimate, weight, CONTRASTS, nodes)
+        return Semivariances.of(
+            sums[:, :, lag, group], estimate, _WEIGHT * weight[kept], CONTRASTS, nodes
+        )
 
     def _typical(self, members: slice, availability: Array) -> Array:
         """The vectors of the pairs at even quantiles of the class's readings."""

@@ -166,9 +166,7 @@ def between_stations(
     per_pair = len(plan.lags.days) * availability.mean() ** 2 * np.where(lag > 0, 2, 1)
     station_pairs = readings[kept] / per_pair
     weight = station_pairs / (station_pairs + HALF_WEIGHT_PAIRS)
-    weight = _SPATIAL_WEIGHT * shares(
-        weight / (distance[kept] + _CLOSE * spacing) / (1.0 + lag) ** 2
-    )
+    weight *= _SPATIAL_WEIGHT * shares(1 / (distance[kept] + _CLOSE * spacing) / (1.0 + lag) ** 2)
     azimuth = np.zeros((1, 1))
     if plan.stations.azimuths:
         azimuth = np.array(plan.stations.azimuths)[direction, None] + _WITHIN_SECTOR
