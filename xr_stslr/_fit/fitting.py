@@ -50,7 +50,7 @@ def fit(
     method
         ``"marginal"`` matches both marginal variograms at once, ``"sequential"`` first the
         temporal and then the spatial one, as the paper does, and ``"surface"`` the joint one.
-        ``"likelihood"`` is slower, predicts better and gives truer intervals.
+        ``"likelihood"`` is slower, and gives the most precise parameters.
     trend
         As in `detrend`.
     fixed

@@ -37,7 +37,8 @@ def detrend(
     ----------
     trend
         ``"none"``, ``"constant"``, ``"linear"``, ``"quadratic"`` (the paper's surface), a `Trend`,
-        or ``"auto"`` for the spatial degree that best predicts left-out stations.
+        or ``"auto"`` for the spatial degree that best predicts left-out stations, of those that
+        the shape of the network supports. Terms in time are estimated within stations.
 
     Returns
     -------

@@ -41,9 +41,10 @@ def cross_validate(
     Parameters
     ----------
     by
-        What is left out with a reading: its whole ``"station"`` (which tests maps), only the
-        ``"observation"`` (gap filling), its ``"time"`` and all later ones (forecasts one step
-        ahead), or the stations of its spatial ``"block"`` (maps far from stations).
+        What is left out with a reading: its whole ``"station"``, with any other at that position
+        (which tests maps); only the ``"observation"`` (gap filling); its ``"time"`` and all later
+        ones (forecasts one step ahead); or the stations of its spatial ``"block"`` (maps far from
+        stations).
     folds
         How many groups are left out in turn. By default stations, observations and times go one
         by one; blocks, and anything with `refit`, go in 5 groups. For ``"time"``, the record is

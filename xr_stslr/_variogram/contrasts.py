@@ -39,7 +39,7 @@ _CLASS_EDGES = (0.0, 0.05, 0.3, 1.0)
 # The model is averaged over this many pairs of each class.
 _NODES = 4
 # Beside 1 for the temporal marginal. Nothing else sees the noise well, so this is enough.
-_WEIGHT = 0.5
+_WEIGHT = 0.25
 # Times are paired with those this many columns on. Lags side by side say much the same, but
 # samplers that run every third, sixth or seventh day need theirs.
 _SHIFTS = (1, 2, 3, 6, 7, 24, 60)
