@@ -74,9 +74,12 @@ def plot_fit(fit: FitContents, *, surface: bool) -> Figure:
         color="C0",
         label="residuals",
     )
-    panels[1].plot(
-        per_lag * lag, covariance.semivariance(ONE_STATION, lag), color="C1", label="model"
-    )
+    if temporal["pairs"].any():
+        in_time = covariance.semivariance(ONE_STATION, lag)
+        panels[1].plot(per_lag * lag, in_time, color="C1", label="model")
+    else:
+        text = "No station has two times."
+        panels[1].text(0.5, 0.5, text, ha="center", transform=panels[1].transAxes)
     top = 1.08 * max(panel.dataLim.y1 for panel in panels[:2])
     # A sill far above the points would squeeze them into a corner.
     if (sill := covariance.sill) < 1.3 * top:
