@@ -105,7 +105,7 @@ def mean_of_sinh(mean, variance):
 
 @pytest.mark.parametrize("data", [DATA, DATA.chunk(time=4)])
 def test_prediction(fit, data):
-    at = record(np.zeros((2, 1)), np.array([[100, 200.0], [400, 50]]))
+    at = record(np.zeros((2, 1)), np.array([[100, 200.0], [400, 50]])).drop_dims("time")
     found = data.stslr.predict(fit, at)
     cells = np.repeat(positions_of(at), 9, axis=0), np.tile(days_of(DATA), 2)
     mean, variance = dense(np.ones(len(Z), bool), *cells)

@@ -21,8 +21,8 @@ def lonlat(ds, lon, lat):
     return ds.drop_vars(["x", "y"]).assign_coords(lon=("station", lon), lat=("station", lat))
 
 
-def in_metres(ds):
-    return ds.assign_coords({n: ("station", ds[n].values * 1000 + 4e5) for n in "xy"})
+def in_metres(ds, origin=4e5):
+    return ds.assign_coords({n: ("station", ds[n].values * 1000 + origin) for n in "xy"})
 
 
 def as_geometries(ds):
@@ -53,7 +53,7 @@ FORMS = {
     "no ids": lambda ds: ds.drop_vars("station"),
     "metres by crs": lambda ds: in_metres(ds).stslr.set_axes(crs=32632),
     "km despite crs": lambda ds: ds.stslr.set_axes(crs=32632),
-    "northing first": lambda ds: in_metres(ds).stslr.set_axes(crs=31467),
+    "northing first": lambda ds: in_metres(ds, 3.45e6).stslr.set_axes(crs=31467),
     "feet": in_feet,
     "geometries": as_geometries,
     "set_axes": lambda ds: ds.rename(x="p", y="q", time="when").stslr.set_axes(
@@ -102,6 +102,8 @@ def test_forms_of_one_record(form, tmp_path):
     ]
     for k, result in enumerate(results):
         assert all({"long_name", "units"} <= {*v.attrs} for v in result.data_vars.values())
+        if form == "zoned" and "time" in result.dims:  # NetCDF has no zones
+            result = result.assign_coords(time=result.indexes["time"].tz_convert(None))
         result.to_netcdf(tmp_path / f"{k}.nc")
     assert len(other.stslr.stations()) == 12 and "days" not in other.stslr.describe()["crs"]
     xr.testing.assert_identical(other, before)

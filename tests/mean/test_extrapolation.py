@@ -125,7 +125,8 @@ def test_the_advice_on_a_covariate_at_an_absent_step_works():
 
 
 def test_absent_steps_of_an_axis_that_is_not_quite_regular():
-    ds = gaussian().assign_coords(time=pd.date_range("2020-03-20", periods=20, tz="Europe/Berlin"))
+    time = pd.date_range("2020-03-20", periods=20, tz="Europe/Berlin").tz_convert(None)
+    ds = gaussian().assign_coords(time=time)
     ds.stslr.fill_gaps(MODEL)
     with pytest.warns(StslrWarning, match="seems to lack steps"):
         ds.drop_isel(time=[5]).stslr.fill_gaps(MODEL)

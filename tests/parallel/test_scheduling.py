@@ -67,7 +67,8 @@ def test_a_cluster_gives_the_local_results(client, tmp_path, small_slabs, monkey
     stored = read_by_workers(gaussian(), tmp_path / "z.zarr")
     with dask.config.set(scheduler=client):
         found = results(stored)
-    assert "Completed" in capsys.readouterr().out
+    out, err = capsys.readouterr()
+    assert "variograms" in err and not out
     assert found[0] == pytest.approx(numbers, rel=1e-5)
     for name, expected in arrays.items():
         xr.testing.assert_allclose(found[1][name], expected, atol=1e-4)

@@ -317,7 +317,7 @@ def check_dimension(model: Model, dimension: int) -> None:
             remedy = "Change the model"
             if dimension == 3:
                 where = "for longitude and latitude"
-                remedy += ", or use projected coordinates"
+                remedy += ", or use a projection that is true to 1% across the network"
             raise ValueError(
                 f"{type(term).__name__} is not a valid covariance {where} here: {reason}. {remedy}."
             )

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, ClassVar, Literal, NamedTuple
 
-from xr_stslr._data.units import to_days
+import numpy as np
+
+from xr_stslr._data.units import Days, one_lag
 
 Kind = Literal["variance", "length", "timescale", "shape"]
 # The square of the data's unit, that of distances, that of lags, degrees of angle, or none.
@@ -51,11 +53,13 @@ class Parameter:
 
     def checked(self, value: Any, field: str, owner: str) -> float:
         """A user's value as a float, in the parameter's unit."""
-        if self.unit == "lag" and not isinstance(value, Real):
-            value = to_days(value, field)
+        plain = isinstance(value, Real) and not isinstance(value, Days | np.timedelta64)
+        is_lag = self.unit == "lag" and not plain
         try:
-            number = float(value)
-        except (TypeError, ValueError):
+            number = one_lag(value, field) if is_lag else float(value)
+        except (TypeError, ValueError) as error:
+            if is_lag and isinstance(error, ValueError):
+                raise
             raise TypeError(f"{field} must be a number; got {value!r}.") from None
         if not (self.allows(number) and math.isfinite(number)):
             raise ValueError(f"{owner} got {field}={number:g}. It must be finite and {self.rule}.")

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Collection, Hashable, Iterable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xr_stslr._data.units import degrees_per, with_since
+from xr_stslr._data.values import decoded, without_quantities
 from xr_stslr._messages import some
+from xr_stslr._parallel.memory import check_memory
 from xr_stslr._types import Array
 
 LON_NAMES = ("lon", "longitude", "long", "lng")
@@ -21,6 +25,14 @@ LON_ATTRS = {"standard_name": "longitude", "units": "degrees_east"}
 LAT_ATTRS = {"standard_name": "latitude", "units": "degrees_north"}
 X_ATTRS = {"standard_name": "projection_x_coordinate"}
 Y_ATTRS = {"standard_name": "projection_y_coordinate"}
+ROTATED_LON_ATTRS = {"standard_name": "grid_longitude", "units": "degrees"}
+ROTATED_LAT_ATTRS = {"standard_name": "grid_latitude", "units": "degrees"}
+# Words within a name that mean degrees, as in dec_long_va and geoBreite.
+_LON_WORDS = "lon|long|lng|longitud|longitude|longitudine|laenge|länge|lengtegraad"
+_LAT_WORDS = "lat|latitud|latitude|latitudine|breite|breedtegraad"
+
+# A value as it is read, and once more as it is unpacked or put in order.
+_BYTES_PER_VALUE = 16
 
 Data = xr.Dataset | xr.DataArray
 _Test = Callable[[str, xr.Variable], bool]
@@ -29,20 +41,21 @@ _Test = Callable[[str, xr.Variable], bool]
 def as_dataset(data: Data) -> xr.Dataset:
     """A Dataset as it is; a DataArray as the one variable of a Dataset."""
     if isinstance(data, xr.Dataset):
-        return data
+        return without_quantities(data)
     if not isinstance(data, xr.DataArray):
         raise TypeError(
             f"Expected an xarray Dataset or DataArray; got a {type(data).__name__}. "
             "Convert a table with xr_stslr.from_table(frame)."
         )
-    return data.to_dataset(name="values" if data.name in (None, *data.coords) else data.name)
+    name = "values" if data.name in (None, *data.coords) else data.name
+    return without_quantities(data.to_dataset(name=name))
 
 
 def _where(ds: xr.Dataset, test: _Test) -> list[Hashable]:
     """The variables that pass, leaving out CF cell bounds and the nodes of CF geometries."""
     aside = set()
     for variable in ds.variables.values():
-        for key in ("bounds", "node_coordinates"):
+        for key in ("bounds", "climatology", "node_coordinates"):
             aside.update(str(variable.attrs.get(key, variable.encoding.get(key, ""))).split())
     return [n for n, v in ds.variables.items() if n not in aside and test(str(n).lower(), v)]
 
@@ -56,8 +69,8 @@ def _named(names: Collection[str]) -> _Test:
 
 
 def _in_degrees(direction: str) -> _Test:
-    units = {f"degree{s}{end}" for s in ("", "s") for end in (f"_{direction}", f"_{direction[0]}")}
-    return lambda name, variable: str(variable.attrs.get("units", "")).lower() in units
+    units = re.compile(f"(deg|degrees?|°)[ _]?({direction}|{direction[0]})", re.IGNORECASE)
+    return lambda name, variable: bool(units.fullmatch(str(variable.attrs.get("units")).strip()))
 
 
 def _first(ds: xr.Dataset, tests: list[_Test], role: str, fits: _Test) -> Hashable | None:
@@ -105,6 +118,7 @@ def find_time(ds: xr.Dataset) -> Hashable | None:
         lambda name, variable: is_dates(variable) and name in TIME_NAMES,
         lambda name, variable: name in TIME_NAMES and variable.ndim == 1,
         lambda name, variable: is_dates(variable),
+        lambda name, variable: " since " in with_since(variable.attrs.get("units")),
     ]
     return _first(ds, tests, "time", lambda name, variable: variable.ndim > 0)
 
@@ -127,6 +141,8 @@ def find_xy(ds: xr.Dataset) -> tuple[Hashable, Hashable] | None:
     lat = [_tagged("standard_name", "latitude"), _in_degrees("north"), _named(LAT_NAMES)]
     x = [_tagged("standard_name", X_ATTRS["standard_name"]), _named(X_NAMES)]
     y = [_tagged("standard_name", Y_ATTRS["standard_name"]), _named(Y_NAMES)]
+    x.append(_tagged("standard_name", ROTATED_LON_ATTRS["standard_name"]))
+    y.append(_tagged("standard_name", ROTATED_LAT_ATTRS["standard_name"]))
     if _where(ds, _tagged("axis", "X")) and _where(ds, _tagged("axis", "Y")):
         return pair([_tagged("axis", "X"), *lon, *x], [_tagged("axis", "Y"), *lat, *y])
     shapes = _where(ds, lambda name, variable: is_geometry(variable))
@@ -136,14 +152,38 @@ def find_xy(ds: xr.Dataset) -> tuple[Hashable, Hashable] | None:
 
 
 def is_longitude(name: Hashable, variable: xr.Variable) -> bool:
-    """Whether a position variable says that it is in degrees."""
+    """Whether a position variable says that it is an angle."""
+    units = variable.attrs.get("units")
     if variable.attrs.get("standard_name") == X_ATTRS["standard_name"]:
-        return str(variable.attrs.get("units", "")).startswith("degree")
-    return (
+        return degrees_per(units) == 1
+    return is_true_longitude(name, variable) or degrees_per(units) == 1
+
+
+def is_true_longitude(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether it says that it is about the Earth's own pole (CF, section 4.2)."""
+    return not is_rotated(variable) and (
         str(name).lower() in LON_NAMES
         or variable.attrs.get("standard_name") == "longitude"
-        or str(variable.attrs.get("units", "")).lower().startswith("degree")
+        or _in_degrees("east")("", variable)
     )
+
+
+def is_rotated(variable: xr.Variable) -> bool:
+    return bool(variable.attrs.get("standard_name") == ROTATED_LON_ATTRS["standard_name"])
+
+
+def named_as_degrees(name: Hashable) -> tuple[bool, bool]:
+    """Whether a word of the name says longitude, and whether one says latitude."""
+    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).lower())
+    east, north = (any(re.fullmatch(p, w) for w in words) for p in (_LON_WORDS, _LAT_WORDS))
+    return east and not north, north and not east
+
+
+def are_degrees(xy: tuple[Hashable, Hashable], east: xr.Variable, north: xr.Variable) -> bool:
+    """Whether two variables are plainly longitude and latitude, by their names and values."""
+    if not (named_as_degrees(xy[0])[0] and named_as_degrees(xy[1])[1]):
+        return False
+    return not ((np.abs(east.values) > 360).any() or (np.abs(north.values) > 90).any())
 
 
 def find_ids(ds: xr.Dataset, dim: Hashable) -> Hashable | None:
@@ -219,10 +259,13 @@ def find_values(ds: xr.Dataset, dims: set[Hashable], var: Hashable | None) -> xr
     if not isinstance(var, Hashable) or var not in ds.variables:
         raise ValueError(f"There is no variable {var!r}. Set var= to one of {some(fitting, 10)}.")
     values = ds[var]
-    if {"_FillValue", "missing_value", "scale_factor", "add_offset"} & {*values.attrs}:
-        values = values.copy(deep=False)
-        values.encoding = {}
-        values = xr.decode_cf(values.to_dataset(), decode_times=False)[var]
+    if not values.variable._in_memory and not values.chunks:
+        check_memory(
+            _BYTES_PER_VALUE * values.size,
+            f"Reading {var!r} from its file",
+            "Open the file with chunks={'time': 1000}, or select a part.",
+        )
+    values = xr.DataArray(decoded(var, values.variable), values.coords, name=var)
     if values.dtype.kind not in "fiub":
         raise TypeError(f"{var!r} holds {values.dtype}, not numbers. Convert with .astype(float).")
     extra = [dim for dim in values.dims if dim not in dims]

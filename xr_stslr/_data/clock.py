@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 import functools
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xr_stslr._data.units import days_per, to_days
+from xr_stslr._data.units import Days, days_per, to_days, with_since
+from xr_stslr._messages import warn
 from xr_stslr._parallel.memory import check_memory
 from xr_stslr._types import Array, Index
 
@@ -36,8 +37,9 @@ _COMMON = 0.1
 def as_stamps(values: Times | xr.Variable) -> Array:
     """Times as datetime64 in UTC, cftime objects, timedelta64 or numbers."""
     if isinstance(getattr(values, "dtype", None), pd.DatetimeTZDtype):
-        index = values.to_index() if isinstance(values, xr.DataArray | xr.Variable) else values
-        return pd.DatetimeIndex(index).tz_convert(None).to_numpy()
+        if isinstance(values, xr.DataArray | xr.Variable):
+            values = values.to_index()
+        return pd.DatetimeIndex(values).tz_convert(None).to_numpy()
     stamps = np.atleast_1d(np.asarray(values))
     first = stamps.flat[0] if stamps.size else None
     if isinstance(first, pd.Period):
@@ -47,6 +49,15 @@ def as_stamps(values: Times | xr.Variable) -> Array:
     ):
         return pd.to_datetime(stamps, utc=True).tz_localize(None).to_numpy()
     return stamps
+
+
+def zone_of(values: Times | xr.Variable) -> datetime.tzinfo | None:
+    """The zone of some times, if they have one."""
+    if isinstance(dtype := getattr(values, "dtype", None), pd.DatetimeTZDtype):
+        return dtype.tz
+    if dtype is not None and dtype.kind != "O":
+        return None
+    return getattr(next(iter(np.ravel(np.asarray(values, object))), None), "tzinfo", None)
 
 
 def _days_in_month(stamp: Any) -> int:
@@ -64,30 +75,30 @@ def _days_between(stamps: Array, origin: Any) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """Sorted time stamps, with the CF `units` and `cf_calendar` of numbers that have any."""
+    """Sorted time stamps, with the CF `units` and `cf_calendar` of numbers that have any.
+
+    With a `zone`, the stamps are in UTC. If they are all at one local time of day, they count
+    `local_days`, of which daylight saving makes none longer or shorter.
+    """
 
     stamps: Array
     units: str = ""
     cf_calendar: str = ""
+    zone: datetime.tzinfo | None = None
+    local_days: bool = False
 
     @classmethod
-    def of(cls, stamps: Array, attrs: Mapping[Hashable, object]) -> Clock:
-        if stamps.dtype.kind not in "fiu":
-            return cls(stamps)
-        return cls(stamps, str(attrs.get("units", "")), str(attrs.get("calendar", "")))
-
-    @classmethod
-    def around(cls, time: Times) -> Clock:
-        """A clock for a user's times, when there is no record to take one from."""
-        stamps = as_stamps(time)
-        if stamps.dtype.kind in "UM":
-            like = np.zeros(1, "M8[s]")
-        elif stamps.size == 0 or stamps.dtype.kind in "fiu":
-            like = np.zeros(1)
-        else:
-            like = stamps[:1]
-        stamps = np.unique(cls(like).parse(time))
-        return cls.of(stamps if stamps.size else like, getattr(time, "attrs", {}))
+    def of(
+        cls, stamps: Array, attrs: Mapping[Hashable, object], zone: datetime.tzinfo | None = None
+    ) -> Clock:
+        if stamps.dtype.kind in "fiu":
+            return cls(stamps, with_since(attrs.get("units", "")), str(attrs.get("calendar", "")))
+        if zone is None or not len(stamps):
+            return cls(stamps, zone=zone)
+        shown = cls(stamps, zone=zone).local(stamps)
+        hours = shown - shown.astype("M8[D]")
+        daily = (hours == hours[0]).all() and (np.diff(shown) > np.timedelta64(0)).all()
+        return cls(stamps, zone=zone, local_days=bool(daily))
 
     @property
     def scale(self) -> float | None:
@@ -102,7 +113,7 @@ class Clock:
 
     def on(self, stamps: Array) -> Clock:
         """Other stamps of the same kind."""
-        return Clock(stamps, self.units, self.cf_calendar)
+        return replace(self, stamps=stamps)
 
     @property
     def attrs(self) -> dict[str, str]:
@@ -163,6 +174,8 @@ class Clock:
     def days_of(self, stamps: Array) -> Array:
         if self.numeric:
             return (stamps.astype(float) - float(self.stamps[0])) * (self.scale or 1.0)
+        if self.local_days:
+            return _days_between(self.local(stamps), self._on_the_wall.stamps[0])
         return _days_between(stamps, self.stamps[0])
 
     def lag(self, value: object, option: str) -> Array:
@@ -174,48 +187,53 @@ class Clock:
             )
         return to_days(value, option)
 
-    def parse(self, time: Times) -> Array:
-        """A user's times, as stamps of this clock's kind."""
-        stamps = as_stamps(time)
-        kind = self.stamps.dtype.kind
-        theirs = Clock.of(stamps, getattr(time, "attrs", {})).units
-        if self.units and theirs and theirs != self.units:
-            raise ValueError(
-                f"Some times are in {theirs!r}, but the data's are in {self.units!r}. Give both "
-                "the same units, or turn both into dates with xarray.decode_cf."
+    def warn_of_durations(self, lags: Mapping[str, object]) -> None:
+        """For lags that were turned into days before the time axis was known."""
+        named = [f"{name} ({lag:g} days)" for name, lag in lags.items() if isinstance(lag, Days)]
+        if named and self.unit != "days":
+            warn(
+                f"Time is plain numbers here, but {' and '.join(named)} was given as a duration. "
+                "One unit of time is taken as a day. Give a number, or give the time coordinate a "
+                "units attribute such as 'hours'."
             )
-        try:
-            if kind in "MO" and stamps.size and isinstance(stamps[0], str):
-                if kind == "O":
-                    options: dict[str, Any] = {"calendar": self.stamps[0].calendar, "periods": 1}
-                    stamps = np.array(
-                        [xr.date_range(str(s), use_cftime=True, **options)[0] for s in stamps]
-                    )
-                else:
-                    stamps = as_stamps(pd.to_datetime(stamps, utc=True, format="ISO8601"))
-            alike = stamps.dtype.kind in "fiu" if self.numeric else stamps.dtype.kind == kind
-            if stamps.size == 0:
-                return self.stamps[:0]
-            if alike and stamps.ndim == 1 and np.isfinite(self.days_of(stamps)).all():
-                return (
-                    stamps.astype("M8[s]")
-                    if stamps.dtype in ("M8[D]", "M8[M]", "M8[Y]")
-                    else stamps
-                )
-        except (ValueError, TypeError):
-            pass
-        raise ValueError(
-            f"time={time!r} does not match the data's time axis. Give one time or a list of "
-            f"times, with no missing ones, like {self.label(0)!r}."
-        )
+
+    def in_words(self, lag: float) -> str:
+        return f"{lag:.4g} {'day' if self.unit == 'days' and lag == 1 else self.unit}"
+
+    def local(self, stamps: Array) -> Array:
+        """What clocks in the zone show at those stamps."""
+        if self.zone is None:
+            return stamps
+        return self._zoned(stamps).tz_localize(None).to_numpy()
+
+    def from_local(self, shown: Array) -> Array:
+        """The first stamps at which clocks in the zone show those times, or else later ones."""
+        if self.zone is None:
+            return shown
+        summer = np.ones(len(shown), bool)
+        return as_stamps(pd.DatetimeIndex(shown).tz_localize(self.zone, summer, "shift_forward"))
+
+    def _zoned(self, stamps: Array) -> pd.DatetimeIndex:
+        return pd.DatetimeIndex(stamps).tz_localize("UTC").tz_convert(self.zone)
+
+    def coordinate(self, stamps: Array) -> Array | pd.DatetimeIndex:
+        """Stamps as a result has them."""
+        return stamps if self.zone is None else self._zoned(stamps)
 
     def label(self, column: int) -> str:
-        stamp = self.stamps[column]
-        return str(np.datetime_as_string(stamp, "auto") if self.stamps.dtype.kind == "M" else stamp)
+        if self.stamps.dtype.kind != "M":
+            return str(self.stamps[column])
+        return str(np.datetime_as_string(self.local(self.stamps[[column]])[0], "auto"))
+
+    @functools.cached_property
+    def _on_the_wall(self) -> Clock:
+        return Clock(self.local(self.stamps))
 
     @functools.cached_property
     def _rhythm(self) -> tuple[float, int | None]:
         """The usual step in days, and its months: 0 for a fixed step, None for an uneven axis."""
+        if self.local_days:
+            return self._on_the_wall._rhythm
         gaps = np.diff(self.days)
         if not gaps.size:
             return 1.0, 0
@@ -267,6 +285,9 @@ class Clock:
         """The stamps, with those that a regular axis lacks put in."""
         if not self.absent:
             return self.stamps
+        if self.local_days:
+            added = np.setdiff1d(self._on_the_wall.completed(), self._on_the_wall.stamps)
+            return np.sort(np.r_[self.stamps, self.from_local(added)]).astype(self.stamps.dtype)
         check_memory(64 * self.absent, "Filling the absent steps", "Select a shorter period.")
         steps = np.rint(np.diff(self.days) / self.step).astype(int)
         pieces = [self.stamps]
@@ -284,6 +305,19 @@ class Clock:
                     np.array([start + (stop - start) // int(steps[i]) * int(j) for j in k])
                 )
         return np.sort(np.concatenate(pieces)).astype(self.stamps.dtype)
+
+    def continued(self, start: np.datetime64, stop: np.datetime64) -> Array:
+        """The stamps that a regular axis of dates would have from `start` up to `stop`."""
+        if self.local_days:
+            return self.from_local(self._on_the_wall.continued(*self.local(np.r_[start, stop])))
+        first, last = self.days_of(np.r_[start, stop]) / self.step
+        steps = np.arange(int(first) - 2, int(last) + 3)
+        if months := self._rhythm[1]:
+            stamps = self._months_after(0, steps * months)
+        else:
+            step = np.timedelta64(round(self.step * 86_400e6), "us")
+            stamps = self.stamps[0].astype("M8[us]") + steps * step
+        return stamps[(stamps >= start) & (stamps < stop)]
 
     def _months_after(self, column: int, months: Array) -> Array:
         """Stamps whole months later: at the month's end if all are, else on the same day."""

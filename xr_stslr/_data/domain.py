@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
@@ -11,10 +12,12 @@ import xarray as xr
 
 from xr_stslr._data import axes
 from xr_stslr._data.clock import Clock
+from xr_stslr._data.labels import stamps_of
 from xr_stslr._data.record import Record
 from xr_stslr._data.space import Sites
 from xr_stslr._data.targets import Targets
-from xr_stslr._data.units import same_units
+from xr_stslr._data.units import conversion, same_units
+from xr_stslr._data.values import decoded
 from xr_stslr._messages import count, some, warn
 from xr_stslr._parallel.graph import Values
 from xr_stslr._types import Array
@@ -48,6 +51,7 @@ class RecordDomain(Domain):
 
     def covariate(self, name: str, units: str | None) -> Values:
         station, time = self.record.dims
+        name = _stored_name(self.record.dataset, name)
         found = _checked(self.record.dataset, name, units, self.record.dims, "data")
         return _as_column(self.record.align(found), [station], time)
 
@@ -66,6 +70,7 @@ class TargetDomain(Domain):
     def covariate(self, name: str, units: str | None) -> Values:
         ds = self.targets.dataset
         places = self.targets.dims
+        name = _stored_name(ds, name)
         varies_in_time = name in ds.variables and {*ds[name].dims} - {*places}
         time = axes.find_time(ds) if varies_in_time else None
         dim = "time" if time is None else ds[time].dims[0]
@@ -86,7 +91,7 @@ class TargetDomain(Domain):
 
     def _columns_among(self, times: xr.DataArray, name: str) -> Array:
         """Where the times asked for lie among those of the covariate `name`."""
-        known = pd.Index(self.clock.days_of(self.clock.parse(times)))
+        known = pd.Index(self.clock.days_of(stamps_of(self.clock, times)))
         columns = known.get_indexer(self.days)
         if (columns < 0).any():
             absent = self.clock.on(self.stamps[columns < 0])
@@ -98,6 +103,17 @@ class TargetDomain(Domain):
                 f"{{{name!r}: ds[{name!r}].interp({dim}=times)}})."
             )
         return columns
+
+
+def _stored_name(ds: xr.Dataset, name: str) -> str:
+    """The readers join the words of a coordinate's name with underscores."""
+    joined = re.sub(r"\s+", "_", str(name))
+    return joined if name not in ds.variables and joined in ds.variables else name
+
+
+def covariate_units(ds: xr.Dataset, name: str) -> str | None:
+    units = ds[_stored_name(ds, name)].attrs.get("units")
+    return str(units) if units else None
 
 
 def _checked(
@@ -114,13 +130,16 @@ def _checked(
             f"The covariate {name!r} holds {found.dtype} on {found.dims}. It must hold numbers "
             f"on some of {tuple(dims)}; turn categories into 0/1 variables."
         )
+    found = xr.DataArray(decoded(name, found.variable))
     given = found.attrs.get("units")
-    if not same_units(units, given):
-        warn(
-            f"The trend was fitted to the covariate {name!r} in {units!r}, but in the {whose} "
-            f"it is in {given!r}. Nothing is converted."
-        )
-    return found
+    if same_units(units, given):
+        return found
+    change = conversion(given, units)
+    warn(
+        f"The trend was fitted to the covariate {name!r} in {units!r}, but in the {whose} it is in "
+        f"{given!r}. {'It is converted' if change else 'Nothing is converted'}."
+    )
+    return found if change is None else found * change[0] + change[1]
 
 
 def _as_column(array: xr.DataArray, places: Sequence[Hashable], time: Hashable) -> Values:

@@ -9,8 +9,10 @@ import numpy as np
 import xarray as xr
 
 from xr_stslr._data.axes import Data, as_dataset
+from xr_stslr._data.crs import CRS, parse_crs
 from xr_stslr._data.record import read_stations
-from xr_stslr._data.space import CRS, Plane, Sites, Space, parse_crs, unwrapped
+from xr_stslr._data.space import KM_PER_DEGREE, MOST_STRETCH, Plane, Sites, Space, unwrapped
+from xr_stslr._data.writing import conforming
 from xr_stslr._messages import count
 from xr_stslr._parallel.memory import check_memory
 from xr_stslr._types import Array
@@ -22,8 +24,6 @@ if TYPE_CHECKING:
 Bounds: TypeAlias = (
     "Sequence[float] | shapely.Geometry | geopandas.GeoDataFrame | geopandas.GeoSeries"
 )
-# On a sphere of the Earth's mean radius.
-_KM_PER_DEGREE = 111.195
 # A cell's coordinates, their transforms and its place in a search tree, once it is predicted on.
 _BYTES_PER_CELL = 200.0
 # An outline is cut into this many pieces before it is projected, so that its edges can curve.
@@ -42,7 +42,7 @@ def grid(
     Parameters
     ----------
     spacing
-        The size of a cell in km, whatever the CRS; on a grid in degrees, at its middle latitude.
+        The size of a cell in km on the ground, whatever the CRS; if that varies, in the middle.
         By default about a hundredth of the longer side.
     bounds
         ``(west, south, east, north)`` or a shapely polygon, in `crs` if that is given and else in
@@ -79,9 +79,7 @@ def grid(
             f"The region has no extent in the CRS {space.name!r}. Check bounds= and crs=."
         )
 
-    km = [space.km or 1.0] * 2
-    if space.geographic:
-        km = [_KM_PER_DEGREE * np.cos(np.radians((south + north) / 2)), _KM_PER_DEGREE]
+    km = _km_per_unit(space, (west + east) / 2, (south + north) / 2)
     longest = max((east - west) * km[0], (north - south) * km[1])
     if spacing is None:
         spacing = float(f"{longest / 100:.1g}") or 1.0
@@ -106,19 +104,29 @@ def grid(
         )
     coords = space.coordinates(x, y, ("x", "y"), ("x", "y"))
     for name in ("x", "y"):
-        _, _, attrs = coords[name]
+        attrs = coords[name].attrs
         attrs["axis"] = name.upper()
         if not space.geographic:
             attrs["long_name"] = name
     if masks:
         import shapely
 
-        coords["inside"] = (
+        coords["inside"] = xr.Variable(
             ("y", "x"),
             shapely.intersects_xy(region, *np.meshgrid(x, y)),
             {"long_name": "cell is to be predicted"},
         )
-    return xr.Dataset(coords=coords)
+    return conforming(xr.Dataset(coords=coords))
+
+
+def _km_per_unit(space: Space, x: float, y: float) -> list[float]:
+    """On the ground at one place, along each axis. A projection that is true keeps its own."""
+    if space.geographic:
+        return [KM_PER_DEGREE * np.cos(np.radians(y)), KM_PER_DEGREE]
+    if space.km is None:
+        return [1.0, 1.0]
+    ground = np.linalg.norm(space.ground(np.array([x]), np.array([y]))[0], axis=0)
+    return (space.km * (ground if (abs(ground - 1) > MOST_STRETCH).any() else np.ones(2))).tolist()
 
 
 def _grid_space(sites: Sites, crs: CRS | None) -> Space:

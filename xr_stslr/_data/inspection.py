@@ -11,9 +11,13 @@ import xarray as xr
 
 from xr_stslr._data import axes, geometry
 from xr_stslr._data.clock import Clock
+from xr_stslr._data.crs import CRS, grid_mapping, parse_crs
 from xr_stslr._data.record import read_clock, read_stations
-from xr_stslr._data.space import CRS, Space, grid_mapping, parse_crs
+from xr_stslr._data.space import LONLAT, Space
+from xr_stslr._data.units import degrees_per
+from xr_stslr._data.values import decoded
 from xr_stslr._messages import count, some
+from xr_stslr._parallel.memory import check_memory
 
 if TYPE_CHECKING:
     import geopandas
@@ -45,7 +49,7 @@ def describe(data: axes.Data) -> pd.Series:
         "stations": f"{len(sites):,} along {station!r}",
         "positions": ", ".join(map(str, dict.fromkeys(axes.find_xy(ds) or ()))),
         "crs": space.name,
-        "distances": f"{'chords' if space.geographic else 'planar'}, in {space.unit}",
+        "distances": f"{'chords' if space.curved else 'planar'}, in {space.unit}",
     }
     if len(placed) < len(sites):
         facts["stations"] += f", {len(sites) - len(placed):,} without a position"
@@ -57,19 +61,24 @@ def describe(data: axes.Data) -> pd.Series:
     facts["times"] = f"{len(clock):,} along {dim!r}"
     if len(clock):
         facts["period"] = f"{clock.label(0)} to {clock.label(-1)}"
+    if clock.zone is not None:
+        facts["time zone"] = str(clock.zone)
     if len(clock) > 1:
         facts["time step"] = _time_step(clock)
     for name, variable in ds.data_vars.items():
         if {station, dim} <= {*variable.dims} and variable.size:
-            share = None if variable.chunks else float(variable.isnull().mean())
+            share = None if variable.chunks else _share_of_gaps(name, variable.variable)
             facts[f"gaps in {name}"] = "not counted (dask)" if share is None else f"{share:.1%}"
     return pd.Series(facts, name="stslr")
 
 
+def _share_of_gaps(name: Hashable, variable: xr.Variable) -> float:
+    check_memory(2 * variable.nbytes, f"Counting the gaps in {name!r}", "Call ds.chunk() first.")
+    return float(decoded(name, variable).isnull().mean())
+
+
 def _time_step(clock: Clock) -> str:
-    step = f"{clock.step:.4g} {clock.unit}"
-    if clock.step == 1 and clock.unit == "days":
-        step = "1 day"
+    step = clock.in_words(clock.step)
     if not clock.regular:
         return f"uneven, typically {step}"
     return f"{step}, {count(clock.absent, 'step')} absent" if clock.absent else step
@@ -134,23 +143,44 @@ def set_axes(
     tag(station, "cf_role", "timeseries_id")
     tag(time, "axis", "T")
     if x != y:
-        east = ds.variables[x]
-        north = ds.variables[y]
-        in_degrees = any(axes.is_longitude(name, ds.variables[name]) for name in (x, y))
-        geographic = in_degrees if crs is None else Space.of_crs(parse_crs(crs).to_wkt()).geographic
         tag(x, "axis", "X")
         tag(y, "axis", "Y")
-        for variable, degrees, planar in (
-            (east, axes.LON_ATTRS, axes.X_ATTRS),
-            (north, axes.LAT_ATTRS, axes.Y_ATTRS),
-        ):
-            if str(variable.attrs.get("units", "")).startswith("degree"):
-                del variable.attrs["units"]
-            variable.attrs.update(degrees if geographic else planar)
+        _describe_positions(ds, (x, y), crs)
     ds = ds.set_coords([name for name in (station, time, x, y) if name is not None])
     if crs is not None:
-        ds = ds.assign_coords(spatial_ref=grid_mapping(crs))
+        ds = _with_crs(ds, grid_mapping(crs, None if x is None else ds[x].attrs.get("units")))
     return ds if isinstance(data, xr.Dataset) else ds[next(iter(ds.data_vars))].rename(data.name)
+
+
+def _describe_positions(ds: xr.Dataset, xy: tuple[Hashable, Hashable], crs: CRS | None) -> None:
+    """Give them the attributes of their kind. A unit of length, or radians, stay as they are."""
+    east, north = (ds.variables[name] for name in xy)
+    if crs is not None:
+        space = Space.of_crs(parse_crs(crs).to_wkt())
+    elif axes.is_rotated(east):
+        return
+    elif any(axes.is_longitude(n, ds.variables[n]) for n in xy) or axes.are_degrees(
+        xy, east, north
+    ):
+        space = LONLAT
+    else:
+        space = Space(None, False, None)
+    for variable, attrs in zip((east, north), space.attributes(), strict=True):
+        units = variable.attrs.get("units")
+        if degrees_per(units) == 1 or (space.geographic and degrees_per(units) is None):
+            variable.attrs.pop("units", None)
+        if not space.geographic or "units" in variable.attrs:
+            attrs.pop("units", None)
+        variable.attrs.update(attrs)
+
+
+def _with_crs(ds: xr.Dataset, mapping: xr.Variable) -> xr.Dataset:
+    """With the variables that named another mapping naming this one."""
+    for variable in ds.variables.values():
+        for held in (variable.attrs, variable.encoding):
+            if "grid_mapping" in held:
+                held["grid_mapping"] = "spatial_ref"
+    return ds.assign_coords(spatial_ref=mapping)
 
 
 def stations(data: axes.Data) -> geopandas.GeoDataFrame:
@@ -174,7 +204,7 @@ def stations(data: axes.Data) -> geopandas.GeoDataFrame:
     else:
         index = sites.names if ds[ids].dtype.kind in "SO" else ds[ids].values
     columns = {
-        name: variable.values
+        name: decoded(name, variable).values
         for name, variable in ds.variables.items()
         if variable.dims == (dim,)
         and name not in (ids, dim, *xy)

@@ -11,10 +11,13 @@ import pandas as pd
 import xarray as xr
 
 from xr_stslr._data import axes
-from xr_stslr._data.clock import Clock, as_stamps
-from xr_stslr._data.space import Sites, read_sites
+from xr_stslr._data.clock import Clock, as_stamps, zone_of
+from xr_stslr._data.positions import read_sites
+from xr_stslr._data.space import Sites
+from xr_stslr._data.values import decoded
+from xr_stslr._data.writing import conforming, result_coordinates
 from xr_stslr._messages import count, some, warn
-from xr_stslr._parallel.graph import Values, as_leaf
+from xr_stslr._parallel.graph import Values
 from xr_stslr._types import Array
 
 
@@ -83,51 +86,18 @@ class Record:
             if not np.array_equal(kept, np.arange(size)):
                 array = array.assign_coords({dim: kept}).reindex({dim: np.arange(size)})
                 array = array.drop_vars([dim])
-        return array.assign_coords(result_coordinates(self.dataset, self.dims))
+        return array.assign_coords(result_coordinates(self.dataset, self.dims, self.sites.space))
 
     def as_given(self, result: xr.Dataset) -> xr.Dataset:
         """A result with station and time in the order that the user's variable has them."""
         dims = self.dataset[self.variable.name].dims
-        return with_leaves(result.transpose(*dims, ..., missing_dims="ignore"))
-
-
-def with_leaves(result: xr.Dataset) -> xr.Dataset:
-    """A result whose lazy variables dask can compute in any combination."""
-    return result.copy(data={name: as_leaf(array.data) for name, array in result.items()})
+        return conforming(result.transpose(*dims, ..., missing_dims="ignore"))
 
 
 def squared(units: str) -> str:
     if units == "1":
         return units
     return f"{units}^2" if units.isalpha() else f"({units})^2"
-
-
-def result_coordinates(ds: xr.Dataset, dims: tuple[Hashable, ...]) -> xr.Coordinates:
-    """The coordinates along `dims`, with positions and CRS, in a form that NetCDF can hold."""
-    xy = axes.find_xy(ds)
-    assert xy is not None
-    extra = [*xy, axes.find_time(ds), axes.find_ids(ds, dims[0])]
-    ds = ds.set_coords([name for name in extra if name is not None])
-    if stacked := [dim for dim in ds.dims if isinstance(ds.indexes.get(dim), pd.MultiIndex)]:
-        ds = ds.reset_index(stacked)
-    kept = {
-        name: variable.to_base_variable().compute()
-        for name, variable in ds.coords.variables.items()
-        if {*variable.dims} <= {*dims} and not axes.is_geometry(variable)
-    }
-    for variable in kept.values():
-        if isinstance(variable.dtype, pd.DatetimeTZDtype):
-            kept = {
-                n: xr.Variable(v.dims, as_stamps(v)) if v is variable else v
-                for n, v in kept.items()
-            }
-    if xy[0] == xy[1] or "spatial_ref" not in kept:
-        sites, along = read_sites(ds, xy, quiet=True)
-        made = sites.space.coordinates(sites.x, sites.y, (along, along))
-        for name, coordinate in made.items():
-            if xy[0] == xy[1] or name == "spatial_ref":
-                kept[name] = coordinate
-    return xr.Dataset(coords=kept).coords
 
 
 def _take(array: xr.DataArray, indexers: dict[Hashable, Array]) -> xr.DataArray:
@@ -139,13 +109,13 @@ def _take(array: xr.DataArray, indexers: dict[Hashable, Array]) -> xr.DataArray:
     return array.isel(needed) if needed else array
 
 
-def read_stations(ds: xr.Dataset) -> Sites:
-    """The stations of a Dataset, those without a position included."""
+def read_stations(ds: xr.Dataset, var: Hashable | None = None) -> Sites:
+    """The stations of a Dataset whose values are `var`, those without a position included."""
     xy = axes.find_xy(ds)
     if xy is None or ds[xy[0]].ndim != 1 or ds[xy[0]].dims != ds[xy[1]].dims:
         axes.find_layout(ds)  # raises with the cause
     assert xy is not None
-    sites, _ = read_sites(ds, xy)
+    sites = read_sites(ds, xy, var)[0].on_the_ground()
     if sites.ids is None:
         return dataclasses.replace(sites, ids=sites.names)
     if len(repeated := pd.unique(sites.ids[pd.Index(sites.ids).duplicated()])):
@@ -158,7 +128,8 @@ def read_stations(ds: xr.Dataset) -> Sites:
 
 def read_clock(time: xr.DataArray) -> tuple[Clock, Array]:
     """The sorted time axis, and the order that sorts it."""
-    stamps = as_stamps(time)
+    variable = decoded(time.name, time.variable)
+    stamps = as_stamps(variable)
     if stamps.dtype.kind not in "fiumM" and not axes.is_dates(time.variable):
         raise TypeError(
             f"The time coordinate {time.name!r} holds {stamps[0]!r}, which is not a time. Convert "
@@ -171,7 +142,7 @@ def read_clock(time: xr.DataArray) -> tuple[Clock, Array]:
             f"Drop them with ds.isel({time.dims[0]}=ds.{time.name}.notnull())."
         )
     order = np.argsort(stamps, kind="stable")
-    clock = Clock.of(stamps[order], time.attrs)
+    clock = Clock.of(stamps[order], time.attrs, zone_of(variable))
     if len(repeated := np.flatnonzero(np.diff(clock.days) == 0)):
         raise ValueError(
             f"Found {count(len(repeated), 'repeated time stamp')}: "
@@ -194,7 +165,7 @@ def read_record(data: axes.Data, var: Hashable | None = None) -> Record:
             f"{variable.name!r} is empty: {count(variable.shape[0], 'station')} and "
             f"{count(variable.shape[1], 'time')}. Check the selection that made it."
         )
-    sites = read_stations(ds)
+    sites = read_stations(ds, variable.name)
     clock, columns = read_clock(ds[time])
     if not (placed := sites.placed).any():
         raise ValueError("No station has a position. Add them with ds.stslr.assign_stations(gdf).")

@@ -4,63 +4,77 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from xr_stslr._data import axes, geometry
-from xr_stslr._data.units import km_per
-from xr_stslr._messages import count, some, warn
+from xr_stslr._data.crs import (
+    WGS84,
+    grid_mapping,
+    horizontal,
+    is_rotated,
+    parse_crs,
+    related,
+    runs_east_and_north,
+    transformed,
+)
+from xr_stslr._data.units import length_in_words
+from xr_stslr._messages import warn
 from xr_stslr._storable import Storable
 from xr_stslr._types import Array, Index
 
-if TYPE_CHECKING:
-    import pyproj
-
-CRS: TypeAlias = "str | int | pyproj.CRS"
 Dims = Hashable | tuple[Hashable, ...]
 # The ellipsoid of WGS 84: its equatorial radius in km, and its eccentricity squared.
 EARTH_RADIUS = 6378.137
 _ECCENTRICITY2 = 6.69437999014e-3
 # Further from the centre than this, a tangent plane shortens distances by over 18%.
 _PLANE_DEGREES = 35.0
+# On a sphere of the Earth's mean radius.
+KM_PER_DEGREE = 111.195
+# A projection serves as a plane if it stretches no distance by more than this. Its scale varies
+# smoothly, so it is tried at the outermost stations and about this many others.
+MOST_STRETCH = 0.01
+_PROBES = 100
 # Instruments in one compound, whose positions may be rounded differently, lie within 50 m. In a
 # small network that is a real distance, so it must also be under this share of the width.
 _SIDE_BY_SIDE_KM = 0.05
 _SIDE_BY_SIDE_SHARE = 3e-4
 
 
-def parse_crs(crs: CRS) -> pyproj.CRS:
-    """A `pyproj.CRS`, or an error that says what is accepted."""
-    import pyproj
-
-    try:
-        return pyproj.CRS.from_user_input(crs)
-    except pyproj.exceptions.CRSError:
-        raise ValueError(
-            f"crs={crs!r} is not a coordinate system. Give an EPSG code such as 'EPSG:4326', "
-            "WKT or a pyproj.CRS."
-        ) from None
-
-
 @dataclass(frozen=True)
 class Space(Storable):
-    """What a pair of coordinates means. `km` is the length of their unit, if that is known."""
+    """What a pair of coordinates means. `km` is the length of their unit, if that is known.
+
+    Coordinates that are `misleading` about distances or directions are not used as they are. They
+    are turned into longitude and latitude first.
+    """
 
     crs: str | None
     geographic: bool
     km: float | None
+    misleading: bool = False
 
     @staticmethod
     @functools.lru_cache(maxsize=32)
     def of_crs(crs: str) -> Space:
-        parsed = parse_crs(crs)
-        unit = parsed.axis_info[0].unit_conversion_factor
+        parsed = horizontal(crs)
+        unit = parsed.axis_info[0].unit_conversion_factor if parsed.axis_info else 0
+        if len(parsed.axis_info) < 2:
+            raise ValueError(
+                f"The CRS {parsed.name!r} has no horizontal axes. Give that of the positions."
+            )
         if parsed.is_geocentric or (parsed.is_geographic and abs(np.degrees(unit) - 1) > 1e-9):
             raise ValueError(f"The CRS {parsed.name!r} is not supported. Convert to EPSG:4326.")
-        return Space(crs, parsed.is_geographic, None if parsed.is_geographic else unit / 1000)
+        misleading = (is_rotated(crs) or not runs_east_and_north(crs)) and related(crs, WGS84)
+        km = None if parsed.is_geographic else unit / 1000
+        return Space(crs, parsed.is_geographic, km, misleading)
+
+    @property
+    def curved(self) -> bool:
+        """Whether positions are on the globe, and distances are chords."""
+        return self.geographic or self.misleading
 
     @property
     def unit(self) -> str:
@@ -69,16 +83,31 @@ class Space(Storable):
 
     @property
     def dimension(self) -> int:
-        return 3 if self.geographic else 2
+        return 3 if self.curved else 2
 
     @property
     def name(self) -> str:
         return "none" if self.crs is None else parse_crs(self.crs).name
 
+    def lonlat(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Of a curved space."""
+        return transformed(self.crs, WGS84, x, y) if self.misleading and self.crs else (x, y)
+
+    def ground(self, x: Array, y: Array) -> Array:
+        """On (place, 3, 2): where a step of a nominal km along each axis leads on the globe."""
+        assert self.km is not None
+        if self.crs is None or not related(self.crs, WGS84):
+            return np.full((len(x), 3, 2), np.nan)
+        globe = replace(self, misleading=True)
+        step = 1 / self.km
+        steps = [globe.positions(x + step, y), globe.positions(x, y + step)]
+        return np.stack(steps, axis=-1) - globe.positions(x, y)[..., None]
+
     def positions(self, x: Array, y: Array) -> Array:
         """Planar or Earth-centred positions in km, one a row."""
-        if not self.geographic:
+        if not self.curved:
             return np.stack([x, y], axis=-1) * (self.km or 1.0)
+        x, y = self.lonlat(x, y)
         lon = np.radians(x % 360)
         lat = np.radians(y)
         normal = EARTH_RADIUS / np.sqrt(1 - _ECCENTRICITY2 * np.sin(lat) ** 2)
@@ -88,42 +117,47 @@ class Space(Storable):
 
     def coordinates(
         self, x: Array, y: Array, dims: tuple[Dims, Dims], names: tuple[str, str] | None = None
-    ) -> dict[str, Any]:
+    ) -> dict[Hashable, xr.Variable]:
         """CF coordinates, from which `read_sites` finds this space again."""
-        if self.geographic:
-            attrs = [axes.LON_ATTRS, axes.LAT_ATTRS]
-        else:
-            named = [u for u in ("m", "km", "ft") if self.km == km_per(u)]
-            unit = {"units": named[0]} if named else {}
-            attrs = [axes.X_ATTRS | unit, axes.Y_ATTRS | unit]
-        names = names or (("lon", "lat") if self.geographic else ("x", "y"))
-        coords = {n: (d, v, dict(a)) for n, d, v, a in zip(names, dims, (x, y), attrs, strict=True)}
+        true = self.geographic and not is_rotated(self.crs)
+        names = names or (("lon", "lat") if true else ("x", "y"))
+        both = zip(names, dims, (x, y), self.attributes(), strict=True)
+        coords = {name: xr.Variable(along, values, attrs) for name, along, values, attrs in both}
         return coords | ({} if self.crs is None else {"spatial_ref": grid_mapping(self.crs)})
 
+    def attributes(self) -> tuple[dict[str, str], dict[str, str]]:
+        """The CF attributes of the two coordinates."""
+        east, north = axes.X_ATTRS, axes.Y_ATTRS
+        if is_rotated(self.crs):
+            east, north = axes.ROTATED_LON_ATTRS, axes.ROTATED_LAT_ATTRS
+        elif self.geographic:
+            east, north = axes.LON_ATTRS, axes.LAT_ATTRS
+        units = {"units": length_in_words(self.km)} if self.km else {}
+        return {**east, **units}, {**north, **units}
 
-LONLAT = Space("EPSG:4326", True, None)
 
-
-def grid_mapping(crs: CRS) -> tuple[tuple[()], int, dict[str, Any]]:
-    """The scalar coordinate that holds a CRS."""
-    return (), 0, parse_crs(crs).to_cf()
+LONLAT = Space(WGS84, True, None)
 
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Places, with their ids as text if they have any. Unknown positions are NaN."""
+    """Places, with their ids as text if they have any. Unknown positions are NaN.
+
+    `rounding` is how far off they may be from having been kept in single precision.
+    """
 
     x: Array
     y: Array
     space: Space
     ids: Array | None = None
+    rounding: float = 0.0
 
     def __len__(self) -> int:
         return len(self.x)
 
     def __getitem__(self, rows: Index) -> Sites:
         ids = None if self.ids is None else self.ids[rows]
-        return Sites(self.x[rows], self.y[rows], self.space, ids)
+        return replace(self, x=self.x[rows], y=self.y[rows], ids=ids)
 
     @functools.cached_property
     def positions(self) -> Array:
@@ -145,19 +179,36 @@ class Sites:
             tolerance = min(tolerance, _SIDE_BY_SIDE_KM)
         return geometry.linked(self.positions, tolerance)
 
+    @property
+    def single_precision(self) -> float:
+        """The distance by which rounding to single precision could move a place, and a margin."""
+        largest = np.nanmax(np.abs([self.x, self.y]), initial=0)
+        unit = KM_PER_DEGREE if self.space.geographic else self.space.km or 1.0
+        return float(largest * unit * np.finfo(np.float32).eps)
+
+    def on_the_ground(self) -> Sites:
+        """The places of a network, in a space whose distances are true to within 1%."""
+        placed = self[self.placed]
+        if self.space.curved or self.space.km is None or not len(placed):
+            return self
+        ends = [pick(side) for side in (placed.x, placed.y) for pick in (np.argmin, np.argmax)]
+        probes = placed[np.r_[ends, 0 : len(placed) : len(placed) // _PROBES + 1]]
+        steps = self.space.ground(probes.x, probes.y)
+        if not np.isfinite(steps).all():
+            return self
+        if (abs(1 / np.linalg.svd(steps, compute_uv=False) - 1) <= MOST_STRETCH).all():
+            return self
+        return replace(self, space=replace(self.space, misleading=True))
+
     def to(self, space: Space) -> Sites:
         """The same places in other coordinates."""
         here = self.space
-        if here == space:
-            return self
-        if here.crs is not None and space.crs is not None:
-            import pyproj
-
-            move = pyproj.Transformer.from_crs(here.crs, space.crs, always_xy=True)
-            x, y = (np.array(v) for v in move.transform(self.x.tolist(), self.y.tolist()))
-            lost = ~(np.isfinite(x) & np.isfinite(y))
-            return Sites(np.where(lost, np.nan, x), np.where(lost, np.nan, y), space, self.ids)
-        if here.geographic or space.geographic or (here.crs is not None and space.km is None):
+        if replace(here, misleading=space.misleading) == space:
+            return self if here == space else replace(self, space=space)
+        if here.crs is not None and space.crs is not None and related(here.crs, space.crs):
+            x, y = transformed(here.crs, space.crs, self.x, self.y)
+            return replace(self, x=x, y=y, space=space)
+        if here.geographic or space.geographic or (here.crs and (space.crs or not space.km)):
             raise ValueError(
                 f"Positions with the CRS {here.name!r} cannot be related to positions with the "
                 f"CRS {space.name!r}. Name the missing one with ds.stslr.set_axes(crs=...) or "
@@ -169,7 +220,7 @@ class Sites:
                 "it. Name it with ds.stslr.set_axes(crs=...) or gdf.set_crs(...)."
             )
         scale = here.km / space.km if here.km and space.km else 1.0
-        return Sites(self.x * scale, self.y * scale, space, self.ids)
+        return replace(self, x=self.x * scale, y=self.y * scale, space=space)
 
 
 @dataclass(frozen=True)
@@ -186,20 +237,21 @@ class Plane(Storable):
 
     @classmethod
     def around(cls, sites: Sites) -> Plane:
-        if not sites.space.geographic:
+        if not sites.space.curved:
             return cls(sites.space, float(sites.x.mean()), float(sites.y.mean()), True)
         rays = sites.positions / np.linalg.norm(sites.positions, axis=1, keepdims=True)
         mean = rays.mean(axis=0)
         lon = np.degrees(np.arctan2(mean[1], mean[0]))
         lat = np.degrees(np.arctan2(mean[2], np.hypot(*mean[:2]) * (1 - _ECCENTRICITY2)))
         near = rays @ mean > np.cos(np.radians(_PLANE_DEGREES)) * np.linalg.norm(mean) + 1e-9
-        return cls(sites.space, float(lon), float(lat), bool(near.all()))
+        space = LONLAT if sites.space.misleading else sites.space
+        return cls(space, float(lon), float(lat), bool(near.all()))
 
     def require(self, purpose: str) -> Plane:
         if not self.flat:
             raise ValueError(
                 f"{purpose} needs a plane, but some stations lie over {_PLANE_DEGREES:g}° of arc "
-                "from the centre of the network. Select a region, or give projected coordinates."
+                "from the centre of the network. Select a region."
             )
         return self
 
@@ -207,7 +259,7 @@ class Plane(Storable):
         """The positions, shifted and turned. Their distances stay as they are."""
         centre = self.space.positions(np.array(self.x), np.array(self.y))
         offsets = sites.to(self.space).positions - centre
-        if not self.space.geographic:
+        if not self.space.curved:
             return offsets
         lon, lat = np.radians([self.x, self.y])
         east = np.array([-np.sin(lon), np.cos(lon), 0.0])
@@ -222,79 +274,3 @@ def unwrapped(lon: Array) -> Array:
     known = np.isfinite(lon)
     # Only a clear gain is worth longitudes past 180.
     return eastward if np.ptp(eastward[known]) < np.ptp(centred[known]) - 90 else centred
-
-
-def find_crs(ds: xr.Dataset, position: Hashable) -> str | None:
-    """The CRS on a geometry index or array, in a CF grid mapping, or in a ``crs`` attribute."""
-    variable = ds.variables[position]
-    data = variable.data if axes.is_geometry(variable) else None
-    for holder in (ds.xindexes.get(position), getattr(data, "array", data)):
-        if (crs := getattr(holder, "crs", None)) is not None:
-            return str(crs.to_wkt())
-    linked = [(v.encoding | v.attrs).get("grid_mapping") for v in ds.variables.values()]
-    for name in ["spatial_ref", *linked, "crs"]:
-        attrs = ds.variables[name].attrs if name in ds.variables else {}
-        for key in ("crs_wkt", "spatial_ref", "epsg_code", "proj4"):
-            if key in attrs:
-                return str(attrs[key])
-        if "grid_mapping_name" in attrs:
-            import pyproj
-
-            return str(pyproj.CRS.from_cf(attrs).to_wkt())
-    crs = variable.attrs.get("crs", ds.attrs.get("crs"))
-    return None if crs is None else str(parse_crs(crs).to_wkt())
-
-
-def _points(geometries: Array, name: Hashable, quiet: bool) -> tuple[Array, Array]:
-    import shapely
-
-    geometries = geometries.copy()
-    geometries[~shapely.is_geometry(geometries)] = None
-    if not quiet and (shapes := int((shapely.get_type_id(geometries) > 0).sum())):
-        warn(f"{name!r} holds {count(shapes, 'shape')} other than points; centroids are used.")
-    points = shapely.centroid(geometries)
-    points[shapely.is_empty(points)] = None
-    return shapely.get_x(points), shapely.get_y(points)
-
-
-def read_sites(
-    ds: xr.Dataset, xy: tuple[Hashable, Hashable], *, quiet: bool = False
-) -> tuple[Sites, tuple[Hashable, ...]]:
-    """The places of a station list or a grid, flattened, and the dimensions they lie along."""
-    east, north = (ds.variables[name] for name in xy)
-    crs = find_crs(ds, xy[0])
-    space = Space(None, False, None) if crs is None else Space.of_crs(crs)
-    dims = tuple(dict.fromkeys(north.dims + east.dims))
-    if xy[0] == xy[1]:
-        x, y = _points(east.values, xy[0], quiet)
-    else:
-        sizes = {dim: ds.sizes[dim] for dim in dims}
-        x, y = (v.to_base_variable().set_dims(sizes).transpose(*dims) for v in (east, north))
-        x, y = (np.array(v.values, dtype=float).ravel() for v in (x, y))
-        km = [km_per(v.attrs.get("units")) for v in (east, north)]
-        if axes.is_longitude(xy[0], east) and km[0] is None:
-            space = space if space.geographic else LONLAT
-        elif km[0] or km[1]:
-            # A unit on the coordinate itself beats that of its CRS.
-            space = space if space.km else Space(None, False, km[0] or km[1])
-            unit = space.km or 1.0
-            x = x * ((km[0] or unit) / unit)
-            y = y * ((km[1] or unit) / unit)
-    ids = axes.find_ids(ds, dims[0]) if len(dims) == 1 else None
-    sites = Sites(x, y, space, None if ids is None else axes.as_text(ds[ids].values))
-    if space.geographic:
-        _check_degrees(sites, xy)
-    return sites, dims
-
-
-def _check_degrees(sites: Sites, xy: tuple[Hashable, Hashable]) -> None:
-    for values, word, limit in ((sites.y, "latitude", 90), (sites.x, "longitude", 360)):
-        if (bad := np.abs(values) > limit).any():
-            remedy = "If these are projected coordinates, name their CRS with set_axes(crs=...)."
-            if np.nanmax(np.abs(sites.x)) <= 90 and np.nanmax(np.abs(sites.y)) <= 360:
-                remedy = f"Exchange them with ds.stslr.set_axes(x={xy[1]!r}, y={xy[0]!r})."
-            raise ValueError(
-                f"The {word} is past {limit} at {count(bad.sum(), 'station')} "
-                f"({some(sites.names[bad], 3)}; the first is {values[bad][0]:g}). "
-                f"Are longitude and latitude swapped? {remedy}"
-            )

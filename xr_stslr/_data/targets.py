@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeAlias
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,14 @@ import xarray as xr
 
 from xr_stslr._data import axes
 from xr_stslr._data.clock import Clock, Times
-from xr_stslr._data.record import Record, result_coordinates
-from xr_stslr._data.space import Sites, Space, read_sites
-from xr_stslr._messages import count, some
+from xr_stslr._data.crs import find_crs
+from xr_stslr._data.labels import stamps_of
+from xr_stslr._data.positions import Names, read_sites
+from xr_stslr._data.record import Record
+from xr_stslr._data.space import Sites, Space
+from xr_stslr._data.values import decoded
+from xr_stslr._data.writing import result_coordinates
+from xr_stslr._messages import count, some, warn
 from xr_stslr._parallel.graph import Values
 from xr_stslr._parallel.memory import check_memory
 from xr_stslr._types import Array
@@ -27,22 +32,29 @@ At: TypeAlias = "geopandas.GeoDataFrame | geopandas.GeoSeries | xr.Dataset | xr.
 _BYTES_PER_RESULT = 48
 # The graph of a larger result would itself take too long to build.
 _MOST_LAZY_VALUES = 1e11
+# Under other names, a date of each target may be that of its opening.
+_OWN_TIMES = ("time", "datetime", "date", "timestamp")
 
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    """Places in row-major order along `dims`. Cells outside a grid's polygon have NaN positions."""
+    """Places in row-major order along `dims`. Cells outside a grid's polygon have NaN positions.
+
+    The `sites` are in the record's space, and `space` is that of the `dataset`.
+    """
 
     dataset: xr.Dataset
     dims: tuple[Hashable, ...]
     sites: Sites
+    space: Space
 
     @classmethod
     def of_stations(cls, record: Record) -> Targets:
         station = record.dims[0]
         ds = record.dataset
         every = len(record.rows) == ds.sizes[station]
-        return cls(ds if every else ds.isel({station: record.rows}), (station,), record.sites)
+        ds = ds if every else ds.isel({station: record.rows})
+        return cls(ds, (station,), record.sites, record.sites.space)
 
     @property
     def row(self) -> int:
@@ -59,9 +71,9 @@ class Targets:
         """Values on (…leading, place, time) as (…, station, time) or (…, time, y, x)."""
         shape = (*values.shape[:-2], *self.shape, len(stamps))
         array = xr.DataArray(values.reshape(shape), dims=(*leading, *self.dims, "time"))
-        coords = result_coordinates(self.dataset, self.dims).to_dataset()
+        coords = result_coordinates(self.dataset, self.dims, self.space).to_dataset()
         array = array.assign_coords(coords.drop_vars("time", errors="ignore").coords)
-        array = array.assign_coords(time=("time", stamps, clock.attrs))
+        array = array.assign_coords(time=("time", clock.coordinate(stamps), clock.attrs))
         if len(self.dims) == 1:
             return array
         if "spatial_ref" in array.coords:
@@ -82,14 +94,16 @@ def _from_geometries(at: geopandas.GeoDataFrame | geopandas.GeoSeries) -> xr.Dat
     coords = space.coordinates(x, y, ("station", "station"))
     for name in ("lon", "x", "lat", "y"):
         if name in coords:
-            coords[name][2]["axis"] = "X" if name in ("lon", "x") else "Y"
-    coords["station"] = axes.as_text(ids) if ids.dtype.kind == "O" else ids
+            coords[name].attrs["axis"] = "X" if name in ("lon", "x") else "Y"
+    coords["station"] = xr.Variable("station", axes.as_text(ids) if ids.dtype.kind == "O" else ids)
     numbers = at.select_dtypes(["number", "bool"]) if at.ndim == 2 else pd.DataFrame()
-    columns = {
+    columns: dict[Hashable, Any] = {
         n: ("station", c.to_numpy(float, na_value=np.nan))
         for n, c in numbers.items()
         if n not in coords
     }
+    dated = at.select_dtypes(["datetime", "datetimetz"]) if at.ndim == 2 else pd.DataFrame()
+    columns |= {n: ("station", c.array) for n, c in dated.items() if str(n).lower() in _OWN_TIMES}
     return xr.Dataset(columns, coords=coords)
 
 
@@ -109,10 +123,13 @@ def read_targets(at: At, space: Space | None = None) -> Targets:
             f"Found no positions among the targets' variables ({some(ds.variables) or 'none'}). "
             "Call them lon and lat or x and y, or name them with at.stslr.set_axes(x=..., y=...)."
         )
+    if space is not None and space.crs is not None and ds[xy[0]].dims != ds[xy[1]].dims:
+        ds, xy = _relatable(ds, xy)
     if ds[xy[0]].ndim == ds[xy[1]].ndim == 0:
         ds = ds.assign_coords({n: ds[n].variable.set_dims("point") for n in xy})
     sites, dims = read_sites(ds, xy)
-    sites = sites if space is None else sites.to(space)
+    own = sites.space
+    sites = sites.on_the_ground() if space is None else sites.to(space)
     wanted = np.ones(len(sites), bool)
     if len(dims) == 2 and "inside" in ds.coords and {*ds["inside"].dims} == {*dims}:
         wanted = ds["inside"].transpose(*dims).values.ravel().astype(bool)
@@ -122,14 +139,57 @@ def read_targets(at: At, space: Space | None = None) -> Targets:
             f"({some(sites.names[lost])}). Drop them, or check their coordinates and CRS."
         )
     x, y = (np.where(wanted, v, np.nan) for v in (sites.x, sites.y))
-    return Targets(ds, dims, Sites(x, y, sites.space, sites.ids))
+    return Targets(ds, dims, replace(sites, x=x, y=y), own)
 
 
-def target_times(record: Record, time: Times | None) -> Array:
-    """The stamps asked for, or the data's in the user's order."""
-    if time is None:
+def _relatable(ds: xr.Dataset, xy: Names) -> tuple[xr.Dataset, Names]:
+    """A grid whose axes have no CRS is placed by the longitude and latitude of its cells."""
+    if axes.is_true_longitude(xy[0], ds.variables[xy[0]]):
+        return ds, xy
+    true = axes.find_xy(ds.drop_vars(xy))
+    if true is None or not axes.is_true_longitude(true[0], ds.variables[true[0]]):
+        return ds, xy
+    if find_crs(ds, xy[0]) is not None:
+        return ds, xy
+    untagged = {n: ds[n].copy().drop_attrs(deep=False).variable for n in xy}
+    return ds.assign_coords(untagged), true
+
+
+def _own_times(targets: Targets) -> xr.DataArray | None:
+    """The times that the targets carry, along a dimension, one for each, or one for all."""
+    ds = targets.dataset
+    places = {*targets.dims}
+    others = ds.drop_vars([n for n, v in ds.variables.items() if places & {*v.dims} or v.ndim > 1])
+    if (name := axes.find_time(others)) is not None:
+        time = decoded(name, ds.variables[name])
+        return xr.DataArray(time.to_base_variable(), name=name)
+    for name, variable in ds.variables.items():
+        dates = axes.is_dates(variable.to_base_variable().set_dims(variable.dims or "one"))
+        if str(name).lower() in _OWN_TIMES and variable.ndim < 2 and (dates or not variable.ndim):
+            return xr.DataArray(variable.to_base_variable(), name=name)
+    return None
+
+
+def target_times(record: Record, time: Times | slice | None, targets: Targets | None) -> Array:
+    """The stamps asked for; else the targets' own; else the data's, in the user's order."""
+    if time is not None:
+        return stamps_of(record.clock, time)
+    own = None if targets is None else _own_times(targets)
+    if targets is None or own is None:
         return record.clock.stamps[np.argsort(record.columns)]
-    return record.clock.parse(time)
+    try:
+        stamps = stamps_of(record.clock, own)
+    except ValueError:
+        raise ValueError(
+            f"The targets have times of their own, in {own.name!r}, which do not match the data's, "
+            f"like {record.clock.label(0)!r}. Convert them, or choose the times with time=."
+        ) from None
+    if {*own.dims} & {*targets.dims} and len(stamps := np.unique(stamps)) > 1:
+        warn(
+            f"Each target has a time of its own, in {own.name!r}. All are predicted at all "
+            f"{len(stamps):,} of those times. Choose others with time=."
+        )
+    return stamps
 
 
 def check_output(targets: Targets, times: int, *, lazy: bool, copies: int = 1) -> None:

@@ -29,7 +29,7 @@ from xr_stslr._mean.estimation import RecordMoments, estimate_trend, with_readin
 from xr_stslr._mean.mean import mean_of, with_uncertainty
 from xr_stslr._messages import Neighbors, TooFewReadings, check_choice, check_neighbors, count
 from xr_stslr._process import Process
-from xr_stslr._results.contents import Recipe, Source
+from xr_stslr._results.contents import READING, Recipe, Source
 from xr_stslr._results.fit import Fit
 from xr_stslr._scale.scale import Scale, unscaled
 from xr_stslr._storable import by_keyword
@@ -73,6 +73,8 @@ def fit_record(
 ) -> Fit:
     """`fit`, but its warnings are only kept. If `seeded`, a model's values are a start."""
     template = _template(model, options, record)
+    for term in options.mean if seeded else ():
+        record.clock.warn_of_durations(term.lags())
     kind = Gaussian if options.transform is None else by_keyword(Marginal)[options.transform]
     marginal = kind.estimate(record)
     start = template if seeded and isinstance(model, Model) else None
@@ -109,7 +111,7 @@ def fit_record(
         aic=None,
         _scale=scale,
         _marginal=marginal,
-        _source=Source(record.name, *units, stations, times, problem.readings),
+        _source=Source(record.name, *units, stations, times, problem.readings, READING),
         _options=replace(
             options,
             fixed={name: fitted.params[name] for name in options.fixed},

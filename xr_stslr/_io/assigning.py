@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xr_stslr._data import axes
+from xr_stslr._data.writing import link_crs
 from xr_stslr._io import cells, headings, joining, places
 from xr_stslr._io.files import File
 from xr_stslr._messages import count, some, warn
@@ -89,6 +90,8 @@ def assign_stations(data: _Data, gdf: pd.DataFrame | File, *, on: Hashable | Non
         )
     elif xy := places.position_names(new):
         places.note_unplaced(new.assign_coords({xy[0]: ("station", result[xy[0]].values)}))
+    if places.position_names(new):
+        link_crs(result)
     if isinstance(data, xr.Dataset):
         return result
     return result[next(iter(ds.data_vars))].rename(data.name)

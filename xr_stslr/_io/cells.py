@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from xr_stslr._messages import count, some, warn
+from xr_stslr._data.values import is_code
+from xr_stslr._messages import check_choice, count, some, warn
 from xr_stslr._types import Array
 
 MISSING_WORDS = (
@@ -20,8 +21,15 @@ MISSING_WORDS = (
     *("#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#null!", "#name?"),
 )
 # The codes that agencies commonly write for a gap.
-_NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 32768)
-_SENTINELS = np.array([*_NINES, *np.negative(_NINES), 1e20, 1e30, -1e30], float)
+_NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999)
+_OF_MACHINES = (32767, 32768, 65535, 2147483647, 1e20, 1e30, 1e35, 9.96921e36, 3.4028235e38)
+_EITHER_SIGN = [*_NINES, *_OF_MACHINES, 7777, 8888, 9997, 9998, 99998]
+_SENTINELS = np.r_[_EITHER_SIGN, np.negative([*_EITHER_SIGN, 777, 888, 997, 998])].astype("f4")
+# A negative code is held against the readings between these quantiles, so that a stray value, or
+# a code that is not listed, does not hide it.
+_BULK = (0.02, 0.98)
+# Enough rows to show the decimal mark of a table.
+_PROOF_ROWS = 200
 
 
 def _number(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -34,14 +42,20 @@ _NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
 
 @dataclass(frozen=True)
 class Spelling:
-    """The user's `missing` markers and `decimal` mark, and the mark that the file shows."""
+    """The user's `missing` markers and `decimal` mark, and the mark that the file shows.
+
+    `matched` gathers the columns in which a marker is found.
+    """
 
     missing: tuple[object, ...] = ()
     decimal: str | None = None
     usual: str = "."
+    matched: set[Hashable] = field(default_factory=set)
 
     @classmethod
     def of(cls, missing: Any, decimal: str | None = None) -> Spelling:
+        if decimal is not None:
+            check_choice("decimal", decimal, (".", ","))
         if missing is None:
             return cls((), decimal)
         several = isinstance(missing, set) or np.ndim(missing) > 0
@@ -53,8 +67,19 @@ class Spelling:
 
     @property
     def sentinels(self) -> list[float]:
-        texts = [tidy(marker) for marker in self.missing]
-        return [float(text) for text in texts if re.fullmatch(r"[+-]?\d+\.?\d*(e[+-]?\d+)?", text)]
+        texts = [tidy(marker).replace("−", "-").replace(",", ".") for marker in self.missing]
+        return [
+            float(text) for text in texts if re.fullmatch(r"[+-]?\d+\.?\d*([eE][+-]?\d+)?", text)
+        ]
+
+    def note_unmatched(self) -> None:
+        """Markers that are gaps anyway are not looked for."""
+        markers = [m for m in self.missing if tidy(m).lower() not in MISSING_WORDS]
+        if markers and len(markers) == len(self.missing) and not self.matched:
+            warn(
+                f"missing= matches nothing: no cell holds {some(markers)}. Check it against the "
+                "table, or leave it out."
+            )
 
 
 def tidy(cell: object) -> str:
@@ -104,14 +129,15 @@ def _decimal_mark(name: Hashable, texts: list[str], spelling: Spelling) -> str:
     if doubtful := next((text for text in texts if other in text), None):
         raise ValueError(
             f"In column {name!r}, the {other!r} of {doubtful!r} could mark decimals or thousands. "
-            "Name the decimal mark with read_csv(..., decimal=',') or decimal='.'."
+            "Name the decimal mark with decimal=',' or decimal='.'."
         )
     return spelling.usual
 
 
-def _both_precisions(markers: Sequence[float] | Array) -> Array:
-    """In single precision, -99.9 is another number."""
-    return np.concatenate([markers, np.array(markers, np.float32)])
+def usual_mark(columns: Iterable[pd.Series]) -> str:
+    """The decimal mark that the first cells of some columns of text prove, and else a point."""
+    texts = {tidy(cell) for column in columns for cell in column.iloc[:_PROOF_ROWS].dropna()}
+    return "," if [*decimal_marks(texts)] == [","] else "."
 
 
 def numbers(column: pd.Series, spelling: Spelling) -> Array | None:
@@ -119,7 +145,7 @@ def numbers(column: pd.Series, spelling: Spelling) -> Array | None:
     if column.dtype.kind in "fiu":
         return required_numbers(column, spelling)
     values = _from_text(column, spelling, required=False)
-    return None if values is None else _without_markers(values, spelling)
+    return None if values is None else _without_markers(column.name, values, spelling)
 
 
 def required_numbers(column: pd.Series, spelling: Spelling) -> Array:
@@ -128,13 +154,14 @@ def required_numbers(column: pd.Series, spelling: Spelling) -> Array:
         values = column.to_numpy(float, na_value=np.nan)
     else:
         values = _from_text(column, spelling, required=True)
-    return _without_markers(values, spelling)
+    return _without_markers(column.name, values, spelling)
 
 
-def _without_markers(values: Array, spelling: Spelling) -> Array:
-    if sentinels := spelling.sentinels:
-        return np.where(np.isin(values, _both_precisions(sentinels)), np.nan, values)
-    return values
+def _without_markers(name: Hashable, values: Array, spelling: Spelling) -> Array:
+    if not (sentinels := spelling.sentinels) or not (marked := is_code(values, sentinels)).any():
+        return values
+    spelling.matched.add(name)
+    return np.where(marked, np.nan, values)
 
 
 def _from_text(column: pd.Series, spelling: Spelling, required: bool) -> Array | None:
@@ -151,6 +178,8 @@ def _from_text(column: pd.Series, spelling: Spelling, required: bool) -> Array |
                 texts[i] = text
             else:
                 words[i] = tidy(cell)
+        elif text.lower() not in MISSING_WORDS:
+            spelling.matched.add(column.name)
     if words:
         rows = np.bincount(codes[codes >= 0], minlength=len(values))
         wordy = rows[list(words)].sum()
@@ -172,20 +201,25 @@ def _from_text(column: pd.Series, spelling: Spelling, required: bool) -> Array |
 
 def note_sentinels(name: str, values: Array) -> None:
     """Warn about values such as -9999 that lie far outside the others."""
-    ends = [np.fmin.reduce(values, initial=np.nan), np.fmax.reduce(values, initial=np.nan)]
-    known = _both_precisions(_SENTINELS)
-    if not np.isin(ends, known).any():
+    large = np.flatnonzero(np.abs(values) >= min(_NINES))
+    with np.errstate(over="ignore"):
+        rounded = values[large].astype(np.float32)
+    listed = pd.Series(rounded).isin(_SENTINELS).to_numpy()
+    if not listed.any():
         return
-    suspect = np.isin(values, known)
-    rest = values[~suspect & np.isfinite(values)]
-    low, high = (rest.min(), rest.max()) if rest.size else (0.0, 0.0)
-    found = np.unique(values[suspect])
+    rest = np.delete(values, large[listed])
+    rest = rest[np.isfinite(rest)] if np.isfinite(rest).any() else np.zeros(1)
+    low, high = np.quantile(rest, _BULK, method="nearest")
+    found, counts = np.unique(rounded[listed].astype(float), return_counts=True)
     # Measurements pass through 99 and 999 often, and through their negatives seldom.
-    room = (high - low) * np.where(found < 0, 0.25, 1.0) + 0.1 * np.abs(found)
-    if (found := found[(found < low - room) | (found > high + room)]).size:
-        listed = ", ".join(f"{value:g}" for value in found)
+    below = (found < 0) & (found < low - 0.25 * (high - low) - 0.1 * np.abs(found))
+    beside = np.ptp(rest) * np.where(found < 0, 0.25, 1.0) + 0.1 * np.abs(found)
+    far = (found > rest.max() + beside) | (found < rest.min() - beside)
+    far |= below & (counts > (rest < low).sum())
+    if far.any():
+        codes = ", ".join(str(np.float32(code)).removesuffix(".0") for code in found[far])
         warn(
-            f"{name!r} holds {listed} in {count(np.isin(values, found).sum(), 'cell')}, far from "
+            f"{name!r} holds {codes} in {count(counts[far].sum(), 'cell')}, far from "
             f"its other values, and keeps them as readings. If they mark gaps, give "
-            f"missing=[{listed}]."
+            f"missing=[{codes}]."
         )

@@ -11,16 +11,19 @@ import pandas as pd
 import xarray as xr
 
 from xr_stslr._data import axes
-from xr_stslr._data.clock import as_stamps
-from xr_stslr._data.space import Space, find_crs, read_sites
-from xr_stslr._io import assigning, cells, cube, headings, places
+from xr_stslr._data.clock import Clock, as_stamps, zone_of
+from xr_stslr._data.positions import read_sites
+from xr_stslr._data.space import LONLAT, Space
+from xr_stslr._data.units import length_in_words
+from xr_stslr._data.writing import conforming
+from xr_stslr._io import assigning, cells, cube, dates, headings, netcdf, places, timing
 from xr_stslr._io.cube import Duplicates
 from xr_stslr._io.tables import TableOptions, read_table
 from xr_stslr._messages import check_choice, count, some, warn
 from xr_stslr._types import Array
 
 # These point at variables of the old layout, or would compete with the new ids and positions.
-_STALE = ("coordinates", "grid_mapping", "geometry", "bounds", "cf_role")
+_STALE = ("coordinates", "grid_mapping", "geometry", "bounds", "climatology", "cf_role")
 _LAYOUT = ("sample_dimension", "instance_dimension")
 
 
@@ -59,6 +62,14 @@ def _ragged(ds: xr.Dataset, time: Hashable) -> tuple[Hashable, xr.Variable] | No
     return None
 
 
+def _positions(ds: xr.Dataset, xy: tuple[Hashable, Hashable]) -> places.Positions:
+    sites, _ = read_sites(ds, xy)
+    space = sites.space
+    if space == LONLAT and not any("grid_mapping_name" in v.attrs for v in ds.variables.values()):
+        space = Space(None, True, None)  # the file names no datum, and neither do we
+    return places.Positions(sites.x, sites.y, space, list(xy))
+
+
 def _stations(ds: xr.Dataset, dim: Hashable, taken: list[Hashable]) -> xr.Dataset:
     """The ids, positions and attributes along `dim`."""
     own = ds.drop_vars([n for n, v in ds.variables.items() if {*v.dims} - {dim}])
@@ -74,11 +85,7 @@ def _stations(ds: xr.Dataset, dim: Hashable, taken: list[Hashable]) -> xr.Datase
     ids = np.where(ids == "", np.char.add("#", numbers.astype(str)), ids)
     positions = None
     if (xy := axes.find_xy(own)) and own[xy[0]].ndim:
-        # The link to a grid mapping is on the data variables, which `own` has lost.
-        crs = find_crs(ds, xy[0])
-        sites, _ = read_sites(own.assign_attrs({} if crs is None else {"crs": crs}), xy)
-        space = sites.space if crs else Space(None, sites.space.geographic, sites.space.km)
-        positions = places.Positions(sites.x, sites.y, space, list(xy))
+        positions = _positions(ds, xy)
     stations = places.describe(ids, numbers, positions, {})
     shapes = {str(v.attrs.get("node_count")) for v in own.variables.values()}
     others = {
@@ -87,12 +94,13 @@ def _stations(ds: xr.Dataset, dim: Hashable, taken: list[Hashable]) -> xr.Datase
         if v.ndim and n not in (name, *(xy or ()), *shapes)
         if not {*_LAYOUT} & {*v.attrs} and not axes.is_geometry(v)
     }
-    for old, (new, _) in headings.variables(others, taken).items():
+    for old, (new, _) in headings.variables(others, taken, coordinates=True).items():
         values = others[old].values
         attrs = _attrs(others[old])
         if values.dtype.kind in "OSUT":
             values = np.array(["" if pd.isna(cell) else cells.tidy(cell) for cell in values], str)
-        stations.coords[new] = ("station", values, attrs)
+        renamed = {} if new == old else {"long_name": str(old)}
+        stations.coords[new] = ("station", values, renamed | attrs)
     return stations
 
 
@@ -102,7 +110,7 @@ def _measured(ds: xr.Dataset, dims: set[Hashable], time: Hashable) -> dict[Hasha
     lost = []
     aside = {
         time,
-        *(v.attrs.get("bounds", v.encoding.get("bounds")) for v in ds.variables.values()),
+        *((v.encoding | v.attrs).get("bounds") for v in ds.variables.values()),
     }
     for name, variable in ds.variables.items():
         if name in aside or not dims <= {*variable.dims} or {*_LAYOUT} & {*variable.attrs}:
@@ -148,39 +156,70 @@ def _scatter(
 
 def _from_rows(ds: xr.Dataset, dim: Hashable, time: Hashable, options: TableOptions) -> xr.Dataset:
     """A Dataset that is a long table: ids, positions and times all lie along `dim`."""
+    netcdf.check_loadable(ds)
     names = [name for name, variable in ds.variables.items() if variable.dims == (dim,)]
     frame = pd.DataFrame({name: ds[name].values for name in names if name != dim or name == time})
+    frame[time] = as_stamps(_times(ds, time, options.freq))
     xy = axes.find_xy(ds)
     assert xy is not None
-    ids = [name for name in frame if ds[name].attrs.get("cf_role") == "timeseries_id"]
-    crs = find_crs(ds, xy[0]) or (
-        "EPSG:4326" if axes.is_longitude(xy[0], ds[xy[0]].variable) else None
-    )
+    sites, _ = read_sites(ds, xy)
+    space = sites.space
+    frame = frame.drop(columns=list({*xy} & {*frame}))
+    # Under these headings, the positions are taken as they have just been interpreted.
+    units = f" [{length_in_words(space.km)}]" if space.km else ""
+    x, y = ("lon", "lat") if space == LONLAT else (f"x{units}", f"y{units}")
+    frame = frame.assign(**{x: sites.x, y: sites.y})
+    ids = [
+        name for name in frame if name in ds and ds[name].attrs.get("cf_role") == "timeseries_id"
+    ]
     station = ids[0] if ids else None
-    options = TableOptions(None, station, time, *xy, crs, None, options.duplicates, options.freq)
+    options = TableOptions(
+        None, station, time, x, y, space.crs, None, options.duplicates, options.freq
+    )
     result = read_table(frame, options, cells.Spelling())
-    for name in {*result.data_vars} & {*names}:
+    for name in {*result.variables} & {*names} - {"station", "time", *xy}:
         result[name].attrs = _attrs(ds.variables[name])
+    if result["time"].dtype.kind in "fiu":
+        result["time"].attrs |= _attrs(ds.variables[time])
     return result
 
 
-def _opened(ds: xr.Dataset | str | os.PathLike[str]) -> xr.Dataset:
+def _opened(source: xr.Dataset | str | os.PathLike[str]) -> xr.Dataset:
     """The Dataset, decoded, if it holds time series."""
-    if isinstance(ds, str | os.PathLike):
-        ds = xr.load_dataset(ds)
-    ds = axes.as_dataset(ds)
-    packing = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
-    if any(
-        packing & {*v.attrs} or " since " in str(v.attrs.get("units"))
-        for v in ds.variables.values()
-    ):
-        ds = xr.decode_cf(ds.copy(), decode_timedelta=False)
+    if isinstance(source, str | os.PathLike):
+        source = netcdf.opened(source)
+    ds = netcdf.interpreted(axes.as_dataset(source))
     if (kind := str(ds.attrs.get("featureType", "point"))).lower() not in ("timeseries", "point"):
         raise ValueError(
             f"The featureType is {kind!r}, not 'timeSeries' at fixed stations. Select one level or "
             "position for each station, and pass a table of them to xr_stslr.from_table(frame)."
         )
     return ds
+
+
+def _with_attributes(result: xr.Dataset, source: xr.Dataset) -> xr.Dataset:
+    """The source's own conventions stand, if CF is among them. Its CRS is in the coordinates."""
+    kept = {key: value for key, value in source.attrs.items() if key != "crs"}
+    result.attrs = kept | {"featureType": result.attrs["featureType"]}
+    return conforming(result)
+
+
+def _times(ds: xr.Dataset, time: Hashable, freq: str | None) -> xr.Variable:
+    """The stamps; or, for sorting into periods, a time within what each value stands for."""
+    clock = ds.variables[time].to_base_variable()
+    if freq is None:
+        return clock
+    bounds = ds.variables.get((clock.encoding | clock.attrs).get("bounds"))
+    stamps = as_stamps(clock)
+    zone = zone_of(clock)
+    if bounds is not None and bounds.shape == (*clock.shape, 2) and axes.is_dates(bounds):
+        start, end = (as_stamps(bounds.values[..., k]) for k in (0, 1))
+        stamps = np.where(pd.isna(start) | pd.isna(end), stamps, start + (end - start) / 2)
+    if zone is not None and timing.in_whole_days(freq):
+        zoned = pd.Series(Clock(stamps, zone=zone).coordinate(stamps))
+        codes, local = dates.read_dates(zoned, None, by_day=True)
+        stamps = np.where(codes < 0, stamps, local[codes])
+    return xr.Variable(clock.dims, stamps, clock.attrs)
 
 
 def _on_stations(
@@ -194,7 +233,7 @@ def _on_stations(
     ragged: bool,
 ) -> xr.Dataset:
     """The samples on (station, time). `owner` has each one's place along `dim`."""
-    clock = ds.variables[time].to_base_variable()
+    clock = _times(ds, time, freq)
     measured = _measured(ds, {*owner.dims, *clock.dims}, time)
     stations = _stations(ds, dim, list(measured))
     stamps = pd.Index(as_stamps(clock.values).ravel())
@@ -206,13 +245,16 @@ def _on_stations(
         result = cube.on_axes(variables, stations, stamps.to_numpy())
         result = result if stamps.is_monotonic_increasing else result.sortby("time")
     else:
+        netcdf.check_loadable(ds)
         attrs = {name: variable.attrs for name, variable in measured.items()}
         readings = _scatter(measured, owner, clock)
         result = cube.assemble(stations, readings, attrs, duplicates=duplicates, freq=freq)
-    if result["time"].dtype.kind in "fiu" and "units" in clock.attrs:
-        result["time"].attrs["units"] = clock.attrs["units"]
+    if result["time"].dtype.kind in "fiu":
+        result["time"].attrs |= {
+            k: clock.attrs[k] for k in ("units", "calendar") if k in clock.attrs
+        }
     places.note_unplaced(stations)
-    return result.assign_attrs(ds.attrs | result.attrs)
+    return _with_attributes(result, ds)
 
 
 def from_cf(
@@ -234,14 +276,16 @@ def from_cf(
     duplicates : {"error", "mean", "median", "min", "max", "first", "last"}
         How to combine different readings for one station and time. Identical ones always merge.
     freq : str, optional
-        Average the readings over periods such as ``"1h"``, ``"1D"`` or ``"MS"``.
+        Average the readings over periods such as ``"1h"``, ``"1D"`` or ``"MS"``. A value with
+        bounds in time goes to the period that holds their middle.
 
     Returns
     -------
     xarray.Dataset
         The numeric variables on (``station``, ``time``) with their attributes, and the stations
         in the order of the file. Dask values of an orthogonal layout stay lazy unless readings
-        must be combined; the other layouts are loaded.
+        must be combined, and such a file is opened lazily if it is too large to load. The other
+        layouts are loaded.
 
     See Also
     --------
@@ -272,6 +316,8 @@ def from_cf(
             "ds.stslr.set_axes(time=...)."
         )
     clock = ds.variables[time].to_base_variable()
+    if clock.ndim > 1:
+        netcdf.check_loadable(ds)
     if ragged := _ragged(ds, time):
         dim, owner = ragged
     else:
@@ -280,7 +326,7 @@ def from_cf(
             rows = _from_rows(
                 ds, clock.dims[0], time, TableOptions(duplicates=duplicates, freq=freq)
             )
-            return rows.assign_attrs(ds.attrs | rows.attrs)
+            return _with_attributes(rows, ds)
         if xy and not ds[xy[0]].ndim:
             ds = _one_station(ds, xy, clock.dims[0], time)
         elif xy and ds[xy[0]].dims != ds[xy[1]].dims:

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xr_stslr._data import directions
+from xr_stslr._data.writing import conforming
 from xr_stslr._io import timing
 from xr_stslr._messages import check_choice, count, some, warn
 from xr_stslr._parallel.memory import check_memory
@@ -143,6 +144,8 @@ def _check_size(readings: Readings, stations: int) -> None:
             seconds, _ = timing.usual_step(readings.rows, readings.columns, readings.stamps)
             step = timing.span(seconds)
         remedy = f"Average the readings over shared periods with freq={step!r} or longer."
+    if filled == stations:
+        remedy = f"Each position has one reading, as from a moving sensor. {remedy}"
     if huge:
         raise ValueError(
             f"The stations report at different times, so the {count(filled, 'reading')} "
@@ -193,4 +196,4 @@ def on_axes(variables: dict[Hashable, Any], stations: xr.Dataset, stamps: Array)
         with contextlib.suppress(pd.errors.OutOfBoundsDatetime):
             stamps = pd.DatetimeIndex(stamps).as_unit("ns").to_numpy()
     ds = xr.Dataset(variables, stations.coords, {"featureType": "timeSeries"})
-    return ds.assign_coords(time=("time", stamps, {"standard_name": "time"}))
+    return conforming(ds.assign_coords(time=("time", stamps, {"standard_name": "time"})))

@@ -9,8 +9,9 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from xr_stslr._data.clock import as_stamps
+from xr_stslr._data.clock import as_stamps, zone_of
 from xr_stslr._io import cells, headings
+from xr_stslr._io.centuries import in_their_centuries
 from xr_stslr._types import Array
 
 _FORMATS = (
@@ -30,6 +31,8 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _ZONED = re.compile(r"[T ]\d.*(?:[+-]\d\d(?::?\d\d)?|Z|UTC|GMT)$")
+_ZONE = re.compile(r"\s*(?:Z|UTC|GMT)?\s*(?:[+-]\d\d?(?::?\d\d)?)?$", re.IGNORECASE)
+_END_OF_DAY = re.compile(r"[T\s,_]24[:h]00")
 _BREAKS = re.compile(r"[-/.,\s]+")
 _UNIT = "datetime64[us]"
 
@@ -92,7 +95,7 @@ def _days(texts: Array, name: object, formats: Sequence[str]) -> Array:
                 f"{one.astype('M8[D]')} or {two.astype('M8[D]')}. Say which with date_format="
                 f"{pattern.replace(' ', mark)!r} or date_format={rival.replace(' ', mark)!r}."
             )
-    return days
+    return in_their_centuries(days, name) if "%y" in pattern else days
 
 
 def _from_texts(texts: Array, name: object, date_format: str | None) -> Array:
@@ -110,7 +113,7 @@ def _from_texts(texts: Array, name: object, date_format: str | None) -> Array:
     if date_format or all(re.match(r"\d{4}", text) for text in by_length):
         stamps = _parse(texts, date_format or "ISO8601")
         if not np.isnat(stamps).any():
-            return stamps
+            return in_their_centuries(stamps, name) if "%y" in (date_format or "") else stamps
     parts = np.array([(*_BEFORE_CLOCK.split(text, maxsplit=1), "0")[:2] for text in texts], object)
     day, days = pd.factorize(parts[:, 0])
     clock, clocks = pd.factorize(parts[:, 1])
@@ -146,15 +149,46 @@ def _from_numbers(values: Array, name: Hashable, date_format: str | None) -> Arr
     return values
 
 
-def read_dates(column: pd.Series, date_format: str | None) -> tuple[Array, Array]:
-    """Each row's place among the column's stamps (-1 if blank), and the stamps."""
+def _within_their_days(stamps: Array, shown: Array) -> Array:
+    """The times that local clocks have `shown` at the stamps.
+
+    When daylight saving ends, an hour is shown twice. A microsecond for each minute of offset
+    keeps the two apart.
+    """
+    offsets = (shown - stamps) // np.timedelta64(1, "m")
+    return shown.astype(_UNIT) + (offsets.max(initial=0) - offsets).astype("m8[us]")
+
+
+def _texts_within_their_days(
+    texts: Array, stamps: Array, name: object, date_format: str | None
+) -> Array:
+    if any(":" in text and _ZONED.search(text) for text in texts):
+        bare = np.array([_ZONE.sub("", text) if ":" in text else text for text in texts], object)
+        shown = _from_texts(bare, name, date_format and re.sub(r"\s*%[zZ]", "", date_format))
+        stamps = _within_their_days(stamps, shown)
+    return stamps - np.array([bool(_END_OF_DAY.search(text)) for text in texts]).astype("m8[us]")
+
+
+def read_dates(
+    column: pd.Series, date_format: str | None, *, by_day: bool = False
+) -> tuple[Array, Array]:
+    """Each row's place among the column's stamps (-1 if blank), and the stamps.
+
+    For sorting `by_day`, they are not in UTC: each lies within the local date that it belongs to.
+    """
     codes, distinct = pd.factorize(column)
     if isinstance(distinct.dtype, pd.DatetimeTZDtype):
-        return codes, distinct.tz_convert(None).to_numpy()
+        stamps = distinct.tz_convert(None).to_numpy()
+        return codes, _within_their_days(
+            stamps, distinct.tz_localize(None).to_numpy()
+        ) if by_day else stamps
     found = np.asarray(distinct)
     if found.dtype.kind in "mM" or all(
         not isinstance(cell, str) and looks_like_date(cell) for cell in found
     ):
+        if by_day and zone_of(found) is not None:
+            shown = as_stamps([stamp.replace(tzinfo=None) for stamp in found])
+            return codes, _within_their_days(as_stamps(found), shown)
         return codes, as_stamps(found)
     texts = np.array([c.strip() if isinstance(c, str) else cells.tidy(c) for c in found], object)
     absent = {*cells.MISSING_WORDS}
@@ -174,17 +208,26 @@ def read_dates(column: pd.Series, date_format: str | None) -> tuple[Array, Array
             return codes, _from_numbers(texts.astype(float), column.name, date_format)
         if date_format:
             raise _refuse(column.name, word, f"date_format={date_format!r} needs numbers.")
-    return codes, _from_texts(texts, column.name, date_format)
+    stamps = _from_texts(texts, column.name, date_format)
+    if by_day:
+        stamps = _texts_within_their_days(texts, stamps, column.name, date_format)
+    return codes, stamps
 
 
-def _read_clock(column: pd.Series) -> tuple[Array, Array]:
+def _read_clock(column: pd.Series, by_day: bool) -> tuple[Array, Array]:
     codes, distinct = pd.factorize(column)
     if all(isinstance(cell, datetime.timedelta) for cell in distinct):
         return codes, pd.to_timedelta(distinct).to_numpy()
     texts = [cells.tidy(cell) for cell in distinct]
     if all(text.isdigit() for text in texts) and max(map(len, texts), default=0) > 2:
         texts = [f"{int(text) // 100}:{int(text) % 100:02}" for text in texts]
-    return codes, _duration([_seconds(text, column.name) for text in texts])
+    since = _duration([_seconds(text, column.name) for text in texts])
+    if by_day:
+        shown = _duration([_seconds(_ZONE.sub("", text), column.name) for text in texts])
+        midnight = np.zeros(1, _UNIT)
+        since = _within_their_days(midnight + since, midnight + shown) - midnight
+        since -= (shown == np.timedelta64(1, "D")).astype("m8[us]")
+    return codes, since
 
 
 def _read_calendar(frame: pd.DataFrame) -> tuple[Array, Array]:
@@ -197,19 +240,23 @@ def _read_calendar(frame: pd.DataFrame) -> tuple[Array, Array]:
     return codes.fillna(-1).to_numpy(int), days
 
 
-def read_times(frame: pd.DataFrame, date_format: str | None) -> tuple[Array, Array]:
+def read_times(
+    frame: pd.DataFrame, date_format: str | None, *, by_day: bool = False
+) -> tuple[Array, Array]:
     """As `read_dates`, from a date or its year, month and day, then a clock, minute and second."""
     first = frame.iloc[:, 0]
     yearly = frame.shape[1] > 1 and re.fullmatch(r"\d{4}", cells.tidy(first_cell(first)))
     used = 3 if yearly and not date_format else 1
     codes, stamps = (
-        _read_calendar(frame.iloc[:, :3]) if used > 1 else read_dates(first, date_format)
+        _read_calendar(frame.iloc[:, :3])
+        if used > 1
+        else read_dates(first, date_format, by_day=by_day)
     )
     for name, unit in zip(frame.columns[used:], (None, 60, 1), strict=False):
         if stamps.dtype.kind != "M":
             raise _refuse(first.name, first_cell(first), f"It must be a date to go with {name!r}.")
         if unit is None:
-            more, offsets = _read_clock(frame[name])
+            more, offsets = _read_clock(frame[name], by_day and len(frame.columns) == used + 1)
         else:
             more, amounts = pd.factorize(frame[name])
             offsets = _duration(unit * np.asarray(amounts, float))

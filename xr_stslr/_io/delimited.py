@@ -7,15 +7,17 @@ import dataclasses
 import re
 import warnings
 from collections import Counter
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from typing import IO, Any
 
+import numpy as np
 import pandas as pd
 
-from xr_stslr._io import cells, dates, files, headings
+from xr_stslr._io import cells, dates, files, headings, layouts
 from xr_stslr._io.cells import Spelling
-from xr_stslr._messages import check_choice, some
+from xr_stslr._messages import some
+from xr_stslr._parallel.memory import check_memory
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # a tie goes to the one that is rarer inside cells
 _Row = list[str]
@@ -30,6 +32,12 @@ _EVENNESS_OF_BLANKS = 0.3
 _EVEN_ENOUGH = 0.6
 # A header names at least this share of the columns that hold data; a title names one or two.
 _NAMED_SHARE = 0.7
+# The least memory that reading takes for each byte of text: of a whole table, of one from which
+# a few columns are wanted, and of one that is first rewritten cell by cell.
+_COST = 2.0
+_COST_OF_A_FEW = 0.5
+_COST_OF_REWRITING = 20.0
+_LINES_PER_CHECK = 10_000
 
 
 @dataclass(frozen=True)
@@ -39,17 +47,18 @@ class _Layout:
     width: int  # of the longest row seen
     skip: int  # lines above the data
     decimal: str
+    above: list[_Row]  # the rows down to the header, which is the last
 
 
-def _head(text: IO[str]) -> list[str]:
+def _head(text: IO[str], name: str) -> list[str]:
     lines: list[str] = []
     size = 0
     least, most = _HEAD_LINES
-    while len(lines) < least or (len(lines) < most and size < _HEAD_CHARACTERS):
-        if not (line := text.readline()):
-            break
+    for line in files.lines_of(text, name):
         lines.append(line.lstrip("\ufeff").replace("\0", ""))
         size += len(line)
+        if len(lines) >= (most if size < _HEAD_CHARACTERS else least):
+            break
     return lines
 
 
@@ -114,8 +123,7 @@ def _sniff(lines: list[str], name: str) -> _Layout:
         found = f"it starts with {lines[0].strip()[:60]!r}" if rows else "it is empty"
         raise ValueError(f"{name} has no rows of data below a header: {found}. Check the export.")
     header, last = _find_header(rows)
-    below = zip(rows[header], rows[last + 1], strict=False)
-    if any(all(map(dates.looks_like_date, pair)) for pair in below):
+    if _is_data(rows[header], rows[last + 1]):
         raise ValueError(
             f"{name} has no header: its first row is {some(rows[header], 8)}. Add a row of column "
             "names, or use from_table(pandas.read_csv(path, names=[...]))."
@@ -127,7 +135,70 @@ def _sniff(lines: list[str], name: str) -> _Layout:
     data = rows[last + 1 :]
     proofs = cells.decimal_marks({cell for row in data for cell in row if "," in cell})
     width = max(map(len, [names, *data]))
-    return _Layout(separator, names, width, numbers[last], "," if "," in proofs else ".")
+    decimal = "," if "," in proofs else "."
+    return _Layout(separator, names, width, numbers[last], decimal, rows[: header + 1])
+
+
+def _is_data(first: _Row, second: _Row) -> bool:
+    """Whether the first row is of the second's kind. Headings may be ids, years or dates."""
+    pairs = list(zip(first, second, strict=False))
+    if any(all(map(dates.looks_like_date, pair)) for pair in pairs):
+        return True
+    if any(
+        cells.is_number(a) != cells.is_number(b)
+        for a, b in pairs
+        if b.lower() not in cells.MISSING_WORDS
+    ):
+        return False
+    if any(map(dates.looks_like_date, second)) or not first[0]:
+        return False
+    numbers = [cell for cell in first if cells.is_number(cell)]
+    return len(numbers) == len(first) or not all(cell.isdigit() for cell in numbers)
+
+
+def _plain(text: IO[str], name: str) -> tuple[IO[str], _Layout]:
+    """The text, rewritten if it is in an agency's layout, and its layout as a plain table."""
+
+    def lines(skip: int = 0) -> Iterator[str]:
+        text.seek(0)
+        size = 0
+        for number, line in enumerate(files.lines_of(text, name)):
+            size += len(line)
+            if not number % _LINES_PER_CHECK:
+                check_memory(_COST_OF_REWRITING * size, f"Reading {name}", "Split the file.")
+            if number >= skip:
+                yield line
+
+    def rewritten(rows: list[_Row]) -> tuple[IO[str], _Layout]:
+        if len(rows) < 2:
+            raise ValueError(f"{name} has no rows of data below its header. Check the export.")
+        proofs = cells.decimal_marks({cell for row in rows[1:100] for cell in row if "," in cell})
+        decimal = "," if "," in proofs else "."
+        return layouts.as_text(rows), _Layout("\t", rows[0], len(rows[0]), 1, decimal, [])
+
+    head = _head(text, name)
+    if layouts.is_rdb(lines()):
+        return rewritten(layouts.from_rdb(lines(), name))
+    rule = layouts.rule_in(head)
+    if rule is not None and not re.search(r"[\t;|]", head[rule - 1]):
+        return rewritten(
+            layouts.from_fixed_widths(head[rule - 1], head[rule], lines(rule + 1), name)
+        )
+    layout = _sniff(head, name)
+    *above, header = layout.above
+    if (
+        layout.separator == " "
+        and layout.width > len(header)
+        and layouts.line_up(head[layout.skip :])
+    ):
+        heading = head[layout.skip - 1]
+        return rewritten(layouts.from_fixed_widths(heading, "", lines(layout.skip), name))
+    if layouts.has_status_columns(header):
+        facts = layouts.site_facts(above, header)
+        if facts or len({*header} - {""}) < len([*filter(None, header)]):
+            rows = _split(list(lines(layout.skip)), layout.separator).values()
+            return rewritten(layouts.from_status_columns(header, facts, list(rows)))
+    return text, layout
 
 
 def _parse(
@@ -137,7 +208,7 @@ def _parse(
     wanted: Callable[[str], ColumnType] | None,
     verbatim: Hashable,
 ) -> tuple[pd.DataFrame, Spelling]:
-    layout = _sniff(_head(text), name)
+    text, layout = _plain(text, name)
     names = dict(enumerate(layout.names))
     spelling = dataclasses.replace(spelling, usual=spelling.decimal or layout.decimal)
     text.seek(0)
@@ -148,8 +219,9 @@ def _parse(
         return object if headings.is_text(heading, verbatim) else None
 
     types = {i: (wanted or as_written)(heading) for i, heading in names.items()}
-    gaps = {case(word) for word in spelling.words for case in (str.lower, str.upper, str.title)}
-    gaps = {word for word in gaps if not cells.is_number(word)} | {"NaN"}
+    # The user's own markers are left for `cells`, which tells whether they match anything.
+    cases = (str.lower, str.upper, str.title)
+    gaps = {case(word) for word in cells.MISSING_WORDS for case in cases} | {"NaN"}
     columns = range(layout.width)
     # NA may be an id. Markers for each column are slow in a wide table, which has no such column.
     each = {i: gaps if types.get(i) in (None, float) else {""} for i in columns}
@@ -170,6 +242,8 @@ def _parse(
             )
     except pd.errors.ParserError as error:
         cause = str(error).rpartition("error: ")[2].strip()
+        if "out of memory" in cause:
+            raise MemoryError from None
         cause = re.sub(r"(?<=line )\d+", lambda n: str(int(n[0]) + layout.skip), cause)
         raise ValueError(
             f"{name} is not one table with the separator {layout.separator!r}: {cause}. "
@@ -184,8 +258,19 @@ def _parse(
             f"as {some(row, 8)}. Name every column, and put quotes around cells that hold "
             f"{layout.separator!r}."
         )
+    if not any(dtype.kind in "fiu" for dtype in frame.dtypes):
+        frame = _without_headers(frame, layout.above[-1] if layout.above else [])
     frame.columns = [names[i] or f"Unnamed: {i}" for i in frame.columns]
     return frame, spelling
+
+
+def _without_headers(frame: pd.DataFrame, header: _Row) -> pd.DataFrame:
+    """Files that were joined end to end repeat their header."""
+    again = np.full(len(frame), bool(header))
+    for i in frame.columns[:3]:
+        if i < len(header) and header[i]:
+            again &= (frame[i] == header[i]).to_numpy(bool, na_value=False)
+    return frame[~again].reset_index(drop=True) if again.any() and not again.all() else frame
 
 
 def read_frame(
@@ -201,10 +286,11 @@ def read_frame(
     Ids, dates and the column `verbatim` stay text. `wanted` instead gives the type of each column
     by its name, or None to leave it unread.
     """
-    if spelling.decimal is not None:
-        check_choice("decimal", spelling.decimal, (".", ","))
     name = files.name_of(file)
-    return files.read_text(file, encoding, lambda t: _parse(t, name, spelling, wanted, verbatim))
+    cost = _COST if wanted is None else _COST_OF_A_FEW
+    return files.read_text(
+        file, encoding, lambda text: _parse(text, name, spelling, wanted, verbatim), cost
+    )
 
 
 def each_file(path: Any) -> list[files.File]:

@@ -6,18 +6,19 @@ The meaning of the columns follows https://aqs.epa.gov/aqsweb/airdata/FileFormat
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xr_stslr._data.space import LONLAT, Sites, Space
-from xr_stslr._io import cells, cube, dates, delimited, files, headings, places
+from xr_stslr._io import cells, cube, dates, delimited, files, headings, places, timing
 from xr_stslr._io.cube import Duplicates
 from xr_stslr._messages import check_choice, count, some, warn
 from xr_stslr._types import Array
 
+Choice = str | int
 # Each field with the keys of its headings. Of two in one file, the earlier is used.
 _FIELDS = {
     "site": ("siteid|aqssiteid",),
@@ -34,18 +35,22 @@ _FIELDS = {
     "source": ("source",),
     "date": ("dategmt", "datelocal|date"),
     "clock": ("timegmt",),
+    "local date": ("datelocal",),
+    "local clock": ("timelocal",),
     "datum": ("datum",),
     "name": ("(?:local)?sitename",),
     "lon": ("(?:site)?longitude",),
     "lat": ("(?:site)?latitude",),
 }
 _VALUE = ("arithmeticmean|samplemeasurement|meanincludingalldata|daily.*concentration",)
+# By their spellings in lower case.
 _UNITS = {
-    "Parts per million": "ppm",
-    "Parts per billion": "ppb",
-    "Micrograms/cubic meter (LC)": "ug/m3",
-    "ug/m3 LC": "ug/m3",
+    **dict.fromkeys(["parts per million", "ppm"], "ppm"),
+    **dict.fromkeys(["parts per billion", "ppb"], "ppb"),
+    **dict.fromkeys(["micrograms/cubic meter (lc)", "ug/m3 lc"], "ug/m3"),
 }
+# The codes of PM2.5 by the reference method and by others, which the AQI uses alike.
+_PM25 = ("88101", "88500", "88501", "88502")
 # A day's mean is best taken from these, in this order, and then from running averages.
 _DURATIONS = ("24 HOUR", "24-HR BLK AVG", "1 HOUR")
 
@@ -109,19 +114,24 @@ def _site_ids(frame: pd.DataFrame) -> pd.Series:
     return _mapped(pd.Series(pd.Categorical.from_codes(codes, ids), frame.index), written)
 
 
-def _standardised(frame: pd.DataFrame, date_format: str | None) -> pd.DataFrame:
+def _standardised(frame: pd.DataFrame, date_format: str | None, freq: str | None) -> pd.DataFrame:
     """A file's rows in the form that all the layouts share."""
     first = cells.tidy(dates.first_cell(frame["date"]))
     if date_format is None and frame.attrs["export"] and re.fullmatch(r"\d\d/\d\d/\d{4}", first):
         date_format = "%m/%d/%Y"
-    codes, stamps = dates.read_times(frame.filter(["date", "clock"]), date_format)
+    # The local columns are in standard time all year, so no hour is there twice.
+    local = ["local date", "local clock"]
+    by_day = timing.in_whole_days(freq) and {*local} <= {*frame}
+    codes, stamps = dates.read_times(
+        frame.filter(local if by_day else ["date", "clock"]), date_format
+    )
     blank = pd.Series(pd.Categorical.from_codes(np.zeros(len(frame), int), [""]), frame.index)
     texts = ("parameter", "duration", "standard", "event", "source", "datum", "name")
     shared = {field: _mapped(frame.get(field, blank), str) for field in texts}
     shared |= {
         f: _mapped(frame[f], lambda text: text.removesuffix(".0")) for f in ("code", "monitor")
     }
-    shared |= {"units": _mapped(frame["units"], lambda text: _UNITS.get(text, text))}
+    shared |= {"units": _mapped(frame["units"], lambda text: _UNITS.get(text.lower(), text))}
     shared |= {
         "site": _site_ids(frame),
         "heading": _mapped(blank, lambda _: frame.attrs["heading"]),
@@ -133,36 +143,42 @@ def _standardised(frame: pd.DataFrame, date_format: str | None) -> pd.DataFrame:
 def _select(
     frame: pd.DataFrame,
     option: str,
-    choice: str | int | None,
+    choice: Choice | Sequence[Choice] | None,
     fields: tuple[str, ...],
     *,
     mixable: bool = False,
 ) -> pd.DataFrame:
-    """The rows of the user's choice, which may be spelled as in any of the `fields`."""
+    """The rows of the user's choice or choices, which may be spelled as in any of the `fields`."""
 
     def kinds(rows: pd.DataFrame) -> list[str]:
         distinct = rows[list(fields)].drop_duplicates(fields[0]).to_numpy()
         return [f"{first!r}" + "".join(f" ({r})" for r in rest if r) for first, *rest in distinct]
 
+    several = isinstance(choice, list | tuple | set | np.ndarray)
     if choice is not None:
-        word = _UNITS.get(str(choice), cells.tidy(choice)).casefold()
-        hits = [_mapped(frame[f], lambda t: t.casefold() == word).astype(bool) for f in fields]
-        if not (kept := np.any(hits, axis=0)).any():
-            raise ValueError(
-                f"{option}={choice!r} is not in the file: it has {', '.join(kinds(frame))}."
-            )
+        kept = np.zeros(len(frame), bool)
+        for each in list(choice) if several else [choice]:  # type: ignore[arg-type]
+            word = _UNITS.get(str(each).lower(), cells.tidy(each)).casefold()
+            hits = [(_mapped(frame[f], str.casefold) == word).to_numpy() for f in fields]
+            if not np.any(hits):
+                raise ValueError(
+                    f"{option}={each!r} is not in the file: it has {', '.join(kinds(frame))}."
+                )
+            kept |= np.any(hits, axis=0)
         frame = frame[kept]
-    if not mixable and frame[fields[0]].nunique() > 1:
+    found = frame[fields[0]].unique().tolist()
+    if not mixable and not (several and option == "parameter") and len(found) > 1:
+        either = f", or take them all with parameter={found[:20]!r}" * (option == "parameter")
         raise ValueError(
             f"The rows differ in {option}, and cannot be combined: {', '.join(kinds(frame)[:20])}. "
-            f"Choose one with {option}={frame[fields[0]].iloc[0]!r}."
+            f"Choose one with {option}={found[0]!r}{either}."
         )
     return frame
 
 
 def _one_row_a_monitor(frame: pd.DataFrame) -> pd.DataFrame:
     """Of the summaries of one monitor and time, the one that says best what was in the air."""
-    keys = ["site", "monitor", "time"]
+    keys = ["site", "code", "monitor", "time"]
     if not (repeated := frame.duplicated(keys, keep=False)).any():
         return frame
     preferences: dict[str, Callable[[str], object]] = {
@@ -212,6 +228,8 @@ def _positions(frame: pd.DataFrame) -> places.Positions:
 def _variable(frame: pd.DataFrame, concentration: bool) -> tuple[str, dict[str, str]]:
     parameter, heading, code, units = frame[["parameter", "heading", "code", "units"]].iloc[0]
     name = re.sub(r"\W+", "_", re.split(r" - | \(", parameter)[0].lower()).strip("_")
+    if len(codes := sorted(frame["code"].unique())) > 1:
+        name, parameter, code = "pm2_5", "PM2.5", " ".join(codes)
     attrs = {"long_name": f"{parameter or code}, {heading}", "parameter_code": code}
     return name or "value", attrs | ({"units": units} if concentration else {})
 
@@ -230,36 +248,50 @@ def _join(parts: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _by_site(
-    frame: pd.DataFrame, heading: str, duplicates: Duplicates, freq: str | None
+    parts: list[pd.DataFrame], heading: str, duplicates: Duplicates, freq: str | None
 ) -> xr.Dataset:
-    """The Dataset, with the monitors of each site combined."""
+    """The Dataset, with a variable for each part, and the monitors of each site combined."""
+    frame = parts[0] if len(parts) == 1 else pd.concat(parts)
     rows, ids = cells.labels(frame["site"])
     names = places.attribute(frame["name"], None, rows, len(ids))
     named: dict[Hashable, Array] = {}
     if names is not None and (names != "").any():
         named["name"] = names
     stations = places.describe(ids, rows, _positions(frame), named)
-    name, attrs = _variable(frame, not re.search("aqi|count|percent|hour$", heading))
+    variables: dict[str, xr.Dataset] = {}
+    for part, own in zip(parts, np.split(rows, np.cumsum([*map(len, parts)])), strict=False):
+        name, attrs = _variable(part, not re.search("aqi|count|percent|hour$", heading))
+        name += f"_{attrs['parameter_code']}" * (name in variables)
+        readings = _readings(part, own, ids, name, duplicates)
+        variables[name] = cube.assemble(
+            stations, readings, {name: attrs}, duplicates=duplicates, freq=freq
+        )
+    places.note_unplaced(stations)
+    return xr.merge(variables.values(), compat="override", join="outer")
+
+
+def _readings(
+    frame: pd.DataFrame, rows: Array, ids: Array, name: str, duplicates: Duplicates
+) -> cube.Readings:
+    """In the order of the monitors, if a site has several."""
     columns, stamps = pd.factorize(frame["time"].to_numpy())
     readings = cube.Readings(rows, columns, stamps, {name: frame["value"].to_numpy()})
     shared: Array = pd.Index(readings.cells).duplicated()
-    if shared.any() and duplicates != "error":
-        sites = ids[np.unique(rows[shared])]
-        warn(
-            f"Took the {duplicates} of several monitors at {count(len(sites), 'site')}: "
-            f"{some(sites)}. Choose another rule with duplicates=."
-        )
-        poc = _mapped(frame["monitor"], lambda text: int(text) if text.isdigit() else 0)
-        readings = readings[np.argsort(poc.to_numpy(int), kind="stable")]
-    ds = cube.assemble(stations, readings, {name: attrs}, duplicates=duplicates, freq=freq)
-    places.note_unplaced(stations)
-    return ds
+    if not shared.any() or duplicates == "error":
+        return readings
+    sites = ids[np.unique(rows[shared])]
+    warn(
+        f"Took the {duplicates} of several monitors at {count(len(sites), 'site')}: "
+        f"{some(sites)}. Choose another rule with duplicates=."
+    )
+    poc = _mapped(frame["monitor"], lambda text: int(text) if text.isdigit() else 0)
+    return readings[np.argsort(poc.to_numpy(int), kind="stable")]
 
 
 def read_epa(
     path: files.File | Iterable[files.File],
     *,
-    parameter: str | int | None = None,
+    parameter: str | int | Sequence[str | int] | None = None,
     units: str | None = None,
     duration: str | None = None,
     values: str | None = None,
@@ -278,8 +310,9 @@ def read_epa(
     ----------
     path : path, open file or list of them
         The file, or several, such as one a year.
-    parameter : str or int, optional
-        The parameter's code or name, such as ``88101``. Needed if the file has several.
+    parameter : str, int or list of them, optional
+        The parameter's code or name, such as ``88101``. Needed if the file has several. A list
+        gives a variable for each, except that the codes of PM2.5 are joined into one.
     units : str, optional
         The units whose rows to read. Needed if the file has several; nothing is converted.
     duration : str, optional
@@ -291,14 +324,14 @@ def read_epa(
     duplicates : {"mean", "median", "min", "max", "first", "last", "error"}
         How to combine the monitors of a site. ``"first"`` is the one with the lowest POC.
     freq : str, optional
-        Average the readings over periods such as ``"1D"`` or ``"MS"``.
+        Average the readings over periods such as ``"1D"`` or ``"MS"``, of local days.
     date_format : str, optional
         How the dates are written, as in `from_table`, if a spreadsheet has rewritten them.
 
     Returns
     -------
     xarray.Dataset
-        One variable, named after the parameter (``ozone``, ``pm2_5``). Ids are like
+        A variable named after each parameter (``ozone``, ``pm2_5``). Ids are like
         ``"01-089-0014"`` and positions are on WGS 84. Hourly times are in UTC; daily ones are the
         local date.
 
@@ -320,10 +353,20 @@ def read_epa(
     """
     check_choice("duplicates", duplicates, cube.DUPLICATES)
     parts = [_read_file(file, values) for file in delimited.each_file(path)]
-    frame = _join([_standardised(part, date_format) for part in parts])
+    frame = _join([_standardised(part, date_format, freq) for part in parts])
     del parts
     heading = headings.key(frame["heading"].iloc[0]) if len(frame) else ""
     frame = _select(frame, "parameter", parameter, ("code", "parameter"))
+    quantity = _mapped(frame["code"], lambda code: _PM25[0] if code in _PM25 else code)
+    parts = [frame[quantity == code] for code in quantity.unique()] or [frame]
+    parts = [_one_quantity(part, heading, units, duration) for part in parts]
+    return _by_site(parts, heading, duplicates, freq)
+
+
+def _one_quantity(
+    frame: pd.DataFrame, heading: str, units: str | None, duration: str | None
+) -> pd.DataFrame:
+    """The rows with a value in the user's units and duration, one for each monitor and time."""
     frame = _select(frame, "units", units, ("units",))
     if not frame["value"].notna().any():
         raise ValueError("The file holds no readings in the rows and the column chosen.")
@@ -333,5 +376,4 @@ def read_epa(
         frame = frame[filled]
     # Every duration averages to the day's mean, but each has its own maximum.
     frame = _select(frame, "duration", duration, ("duration",), mixable=heading == "arithmeticmean")
-    frame = _one_row_a_monitor(frame)
-    return _by_site(frame, heading, duplicates, freq)
+    return _one_row_a_monitor(frame)

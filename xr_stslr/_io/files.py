@@ -14,14 +14,21 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, Any, AnyStr, TypeVar
 
 from xr_stslr._messages import some, warn
+from xr_stslr._parallel.memory import check_memory, in_bytes
 
 File = str | os.PathLike[str] | IO[Any]
 _Result = TypeVar("_Result")
 
-_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
+_UNPACKERS |= {b"BZh%d" % size: bz2.open for size in range(1, 10)}
+# A row of 100,000 stations is an eighth of this.
+_LONGEST_LINE = 8_000_000
+# The size of a packed file's content is judged from this much of it. Unpackers read ahead by less.
+_PACKED_SAMPLE = 2**20
+_BLOCK = 2**20
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -65,31 +72,111 @@ def _peek(stream: IO[bytes]) -> bytes:
     return start
 
 
+def _check_size(size: float, name: str, cost: float) -> None:
+    check_memory(
+        cost * size,
+        f"Reading {name}, which holds about {in_bytes(size)} of text or more,",
+        "Split the file, or select from it in chunks with pandas.read_csv(path, chunksize=...).",
+    )
+
+
+class _Metered(io.RawIOBase):
+    """An unpacked stream that stops when it has grown too large to read."""
+
+    def __init__(self, stream: IO[bytes], name: str, cost: float) -> None:
+        self._stream = stream
+        self._name = name
+        self._cost = cost
+        self._next_check = _BLOCK
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return self._stream.seek(offset, whence)
+
+    def readinto(self, buffer: Any) -> int:
+        block = self._stream.read(len(buffer))
+        buffer[: len(block)] = block
+        if (size := self._stream.tell()) > self._next_check:
+            _check_size(size, self._name, self._cost)
+            self._next_check = size + size // 10
+        return len(block)
+
+
+def _metered(packed: IO[bytes], size: int, opener: Any, name: str, cost: float) -> IO[bytes]:
+    """The content of a packed stream of that `size`, once its start shows that it will fit."""
+    stream = io.BufferedReader(_Metered(opener(packed), name, cost), _BLOCK)
+    while packed.tell() < _PACKED_SAMPLE and stream.read(_BLOCK):
+        pass
+    _check_size(stream.tell() * size / max(packed.tell(), 1), name, cost)
+    stream.seek(0)
+    return stream
+
+
+def lines_of(stream: IO[AnyStr], name: str) -> Iterator[AnyStr]:
+    """The lines from where the stream stands."""
+    while line := stream.readline(_LONGEST_LINE):
+        if len(line) == _LONGEST_LINE:
+            raise ValueError(
+                f"{name} is no table: it has a line of over {_LONGEST_LINE:,} characters. Check "
+                "the export."
+            )
+        yield line
+
+
+def _content(file: IO[Any], name: str, cost: float) -> Any:
+    """All the text or bytes of an open file."""
+    blocks = [file.read(_BLOCK)]
+    while blocks[-1]:
+        _check_size(len(blocks) * _BLOCK, name, cost + 1)
+        blocks.append(file.read(_BLOCK))
+    return blocks[0][:0].join(blocks)
+
+
 @contextlib.contextmanager
-def _unpacked(source: Path | bytes, name: str) -> Iterator[IO[bytes]]:
+def _unpacked(source: Path | bytes, name: str, cost: float) -> Iterator[IO[bytes]]:
     """The file's bytes. Its start tells the compression, since names are often wrong."""
     with contextlib.ExitStack() as stack:
         keep = stack.enter_context
         stream: IO[bytes] = keep(
             source.open("rb") if isinstance(source, Path) else io.BytesIO(source)
         )
+        size = source.stat().st_size if isinstance(source, Path) else len(source)
         try:
             if (start := _peek(stream)).startswith(b"PK\x03\x04"):
                 archive = keep(zipfile.ZipFile(stream))
-                stream = keep(archive.open(_only_member(archive, name)))
+                member = archive.getinfo(_only_member(archive, name))
+                size = member.file_size
+                stream = keep(archive.open(member))
             elif magic := next(filter(start.startswith, _UNPACKERS), None):
-                stream = keep(_UNPACKERS[magic](stream))
+                stream = keep(_metered(stream, size, _UNPACKERS[magic], name, cost))
             if magic := next(filter(_peek(stream).startswith, _NOT_TEXT), None):
                 raise ValueError(f"{name} is {_NOT_TEXT[magic]}.")
+            _check_size(size, name, cost)
             yield stream
+        except MemoryError:
+            raise ValueError(
+                f"Reading {name} takes more memory than this process may have. Split the file."
+            ) from None
+        except OSError as error:
+            if error.errno is not None:
+                raise  # of the disk. Unpackers give no number
+            raise _damaged(name, error) from None
         except (
             zipfile.BadZipFile,
-            gzip.BadGzipFile,
             lzma.LZMAError,
             zlib.error,
             EOFError,
         ) as error:
-            raise ValueError(f"{name} is damaged or cut short ({error}). Fetch it again.") from None
+            raise _damaged(name, error) from None
+
+
+def _damaged(name: str, error: Exception) -> ValueError:
+    return ValueError(f"{name} is damaged or cut short ({error}). Fetch it again.")
 
 
 def _marked_encoding(start: bytes) -> str | None:
@@ -101,7 +188,7 @@ def _marked_encoding(start: bytes) -> str | None:
 def _guess_code_page(stream: IO[bytes], name: str) -> str:
     """The code page of a file that is not UTF-8."""
     foreign: dict[bytes, int] = {}
-    for number, line in enumerate(stream, 1):
+    for number, line in enumerate(lines_of(stream, name), 1):
         if not line.isascii():
             for cell in re.split(rb"[,;\t\r\n]", line):
                 if not cell.isascii():
@@ -133,8 +220,10 @@ def _guess_code_page(stream: IO[bytes], name: str) -> str:
     return page
 
 
-def read_text(file: File, encoding: str | None, parse: Callable[[IO[str]], _Result]) -> _Result:
-    """What `parse` makes of the file's text, which is streamed."""
+def read_text(
+    file: File, encoding: str | None, parse: Callable[[IO[str]], _Result], cost: float
+) -> _Result:
+    """What `parse` makes of the file's text, which is streamed. It takes `cost` bytes a byte."""
     name = name_of(file)
     source: Path | bytes
     if isinstance(file, str | os.PathLike):
@@ -144,13 +233,13 @@ def read_text(file: File, encoding: str | None, parse: Callable[[IO[str]], _Resu
             f"Expected a path or an open file; got a {type(file).__name__}. "
             "A table in memory goes to xr_stslr.from_table(frame)."
         )
-    elif isinstance(content := file.read(), str):
+    elif isinstance(content := _content(file, name, cost), str):
         source = content.encode()
         encoding = "utf-8"
     else:
         source = content
 
-    with _unpacked(source, name) as stream:
+    with _unpacked(source, name, cost) as stream:
 
         def decoded(codec: str) -> _Result:
             stream.seek(0)

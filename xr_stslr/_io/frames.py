@@ -15,6 +15,9 @@ from xr_stslr._types import Array
 # The name of one column, or of several.
 Names = Hashable | Sequence[Hashable]
 _FOOTER = re.compile(r"(grand )?totals?:?|`+", re.IGNORECASE)
+# A footer is sought in this many rows, and this many cells of each.
+_FOOTER_ROWS = 30
+_FOOTER_CELLS = 50
 
 
 def plain(frame: pd.DataFrame | pd.Series) -> pd.DataFrame:
@@ -36,17 +39,19 @@ def plain(frame: pd.DataFrame | pd.Series) -> pd.DataFrame:
     index = frame.index
     frame = frame.copy(deep=False)
     frame.index = pd.RangeIndex(len(frame))
-    for level, name in reversed(list(enumerate(index.names))):
+    levels = {}
+    for level, name in enumerate(index.names):
         labels = index.get_level_values(level)
         if name not in frame.columns and (name is not None or labels.dtype.kind not in "iu"):
-            frame.insert(0, f"Unnamed: index {level}" if name is None else name, labels)
+            levels[f"Unnamed: index {level}" if name is None else name] = labels
+    if levels:
+        joined = pd.concat([pd.DataFrame(levels), frame], axis=1)
+        frame = frame._constructor(joined).__finalize__(frame)
     if len(repeated := frame.columns[frame.columns.duplicated()]):
         raise ValueError(
             f"Several columns have the same name: {some(repeated)}. Rename or remove the repeats."
         )
-    if len(frame) > 1 and _FOOTER.fullmatch(last := cells.tidy(frame.iloc[-1, 0])):
-        warn(f"Left out the last row, which starts with {last!r}.")
-        frame = frame.iloc[:-1]
+    frame = _without_footer(frame)
     for name in frame.columns[:2]:
         if is_unnamed(name) and frame[name].dtype.kind in "iu" and frame[name].is_unique:
             counts = frame[name].is_monotonic_increasing and frame[name].iloc[0] <= 1
@@ -54,6 +59,33 @@ def plain(frame: pd.DataFrame | pd.Series) -> pd.DataFrame:
             if counts or headings.matching(frame, headings.STATION_ID):
                 return frame.drop(columns=name)
     return frame
+
+
+def _without_footer(frame: pd.DataFrame) -> pd.DataFrame:
+    """Without the last rows, if they hold totals, or a few words below dates or numbers."""
+
+    def filled(row: int) -> list[str]:
+        texts = (cells.tidy(cell) for cell in frame.iloc[row, :_FOOTER_CELLS].dropna())
+        return [text for text in texts if text]
+
+    def has_data(texts: list[str]) -> bool:
+        return any(cells.is_number(text) or dates.looks_like_date(text) for text in texts)
+
+    usual = filled(0)
+    end = len(frame)
+    notes = []
+    while end > max(len(frame) - _FOOTER_ROWS, 1):
+        texts = filled(end - 1)
+        is_note = has_data(usual) and not has_data(texts) and 2 * len(texts) <= len(usual)
+        if texts and not (is_note or _FOOTER.fullmatch(cells.tidy(frame.iloc[end - 1, 0]))):
+            break
+        notes += texts[:1]
+        end -= 1
+    if not notes:
+        return frame
+    rows = "row, which starts" if len(notes) == 1 else f"{len(notes)} rows, which start"
+    warn(f"Left out the last {rows} with {some(notes[::-1], 3)}.")
+    return frame.iloc[:end]
 
 
 def is_unnamed(heading: Hashable) -> bool:
@@ -107,23 +139,23 @@ def date_headings(frame: pd.DataFrame) -> dict[Hashable, Hashable]:
 
 
 def read_time(
-    frame: pd.DataFrame, time: Names, date_format: str | None
+    frame: pd.DataFrame, time: Names, date_format: str | None, *, by_day: bool
 ) -> tuple[Array, Array, list[Hashable]]:
     """Each row's place among the stamps (-1 if blank), the stamps, and the columns they use."""
     if time is not None:
         names = [headings.named(frame, name, "time") for name in listed(time)]
-        return *dates.read_times(frame[names], date_format), names
+        return *dates.read_times(frame[names], date_format, by_day=by_day), names
     if not (names := _find_time(frame)):
         raise ValueError(
             f"Found no time column among {some(frame, 12)}. Name it with time=..., or several "
             "with time=['date', 'hour'] or time=['year', 'month', 'day']."
         )
     if len(names) > 1 and names[0] != _calendar_columns(frame).get("year"):
-        codes, stamps = dates.read_times(frame[names[:1]], date_format)
+        codes, stamps = dates.read_times(frame[names[:1]], date_format, by_day=by_day)
         # An hour beside stamps that have one already only repeats it.
         if stamps.dtype.kind == "M" and (stamps != stamps.astype("M8[D]")).any():
             return codes, stamps, names
-    return *dates.read_times(frame[names], date_format), names
+    return *dates.read_times(frame[names], date_format, by_day=by_day), names
 
 
 def listed(names: Names) -> list[Hashable]:

@@ -8,6 +8,7 @@ import unicodedata
 from collections.abc import Collection, Hashable, Iterable, Sequence
 
 from xr_stslr._data import axes
+from xr_stslr._data.units import km_per
 from xr_stslr._messages import some
 
 _PLACE = "(?:station|stn|sta|stat|site|sensor|monitor|location|gauge|gage|well|buoy|instrument)s?"
@@ -39,7 +40,7 @@ CALENDAR = {
 }
 QUANTITY = ("(?:parameter|variable|element|pollutant|species)(?:name|code)?",)
 UNITS = ("units?|unitsofmeasure",)
-HEIGHT = (f"(?:{_PLACE})?(?:altitude|alt|elevation|elev)m?",)
+HEIGHT = (f"(?:{_PLACE})?(?:altitude|alt|elevation|elev|hoehe|hohe)m?",)
 
 
 def _position(names: Sequence[str], tails: str) -> tuple[str, str]:
@@ -48,9 +49,9 @@ def _position(names: Sequence[str], tails: str) -> tuple[str, str]:
 
 
 _DEGREES = "dd|deg|degrees|wgs84|[en]"
-_METRES = "m|km|utm|coord"
-LON = _position(axes.LON_NAMES, _DEGREES)
-LAT = _position(axes.LAT_NAMES, _DEGREES)
+_METRES = "m|km|ft|utm|coord"
+LON = (*_position(axes.LON_NAMES, _DEGREES), "declongva|geolaenge|geolange|longitud|longitudine")
+LAT = (*_position(axes.LAT_NAMES, _DEGREES), "declatva|geobreite|latitud|latitudine")
 X = _position(axes.X_NAMES, _METRES)
 Y = _position(axes.Y_NAMES, _METRES)
 
@@ -62,6 +63,19 @@ def split_units(heading: Hashable) -> tuple[str, str | None]:
     """``"PM10 (µg/m3)"`` is the name "PM10" with the units "µg/m3"."""
     match = _WITH_UNITS.fullmatch(text := str(heading).strip())
     return (match[1], (match[2] or match[3]).strip()) if match else (text, None)
+
+
+def position_units(heading: Hashable) -> str | None:
+    """In brackets or as a last word, as in ``x_km``. Brackets may also name a CRS."""
+    name, units = split_units(heading)
+    if units is None:
+        last = re.search(r"[\W_](m|km|ft)$", name, re.IGNORECASE)
+        return last and last[1].lower()
+    return (
+        None
+        if re.search(r"(?i)\d{2}|utm|wgs|nad|itm|bng|epsg", units) and not km_per(units)
+        else units
+    )
 
 
 def with_units(heading: str, units: str) -> str:
@@ -126,9 +140,12 @@ def find(
 
 
 def variables(
-    columns: Iterable[Hashable], taken: Collection[Hashable] = ()
+    columns: Iterable[Hashable], taken: Collection[Hashable] = (), *, coordinates: bool = False
 ) -> dict[Hashable, tuple[str, dict[str, str]]]:
-    """For each column, a distinct variable name that NetCDF allows, and its attributes."""
+    """For each column, a distinct variable name that NetCDF allows, and its attributes.
+
+    CF lists `coordinates` with blanks between them, so their names have none.
+    """
     parts = {column: split_units(column) for column in columns}
     short = [name for name, _ in parts.values()]
     used = {*_RESERVED, *taken}
@@ -138,6 +155,7 @@ def variables(
             name = str(column)
             units = None
         name = re.sub(r"^\W|[/\x00-\x1f]", "_", name) or "_"
+        name = re.sub(r"\s+", "_", name) if coordinates else name
         while name in used:
             name += "_"
         used.add(name)

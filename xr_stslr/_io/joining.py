@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Collection, Hashable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,8 @@ import pandas as pd
 import xarray as xr
 
 from xr_stslr._data import axes
-from xr_stslr._data.space import CRS, read_sites
+from xr_stslr._data.crs import CRS, linked_mappings
+from xr_stslr._data.positions import read_sites
 from xr_stslr._io import cells, delimited, frames, headings, places
 from xr_stslr._messages import some, warn
 from xr_stslr._types import Array
@@ -39,7 +41,7 @@ def open_stations(
 ) -> tuple[pd.DataFrame, cells.Spelling]:
     """A table of stations from a DataFrame, delimited text or any file that geopandas reads."""
     # The decimal mark of the readings says nothing about another file.
-    spelling = cells.Spelling(spelling.missing, spelling.decimal)
+    spelling = replace(spelling, usual=".")
     is_path = isinstance(source, str | os.PathLike)
     if is_path and not _is_delimited(path := Path(source).expanduser()):
         import geopandas
@@ -199,5 +201,7 @@ def _without_crs(ds: xr.Dataset) -> xr.Dataset:
     ds.attrs.pop("crs", None)
     names = {"spatial_ref", "crs"}
     for variable in ds.variables.values():
-        names |= {held.pop("grid_mapping", "crs") for held in (variable.attrs, variable.encoding)}
+        names |= {*linked_mappings(variable)}
+        for held in (variable.attrs, variable.encoding):
+            held.pop("grid_mapping", None)
     return ds.drop_vars([name for name in names if name in ds.variables and not ds[name].ndim])

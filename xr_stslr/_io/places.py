@@ -4,16 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_stslr._data.space import CRS, Space, parse_crs, read_sites
-from xr_stslr._data.units import km_per
+from xr_stslr._data import axes
+from xr_stslr._data.crs import CRS, parse_crs
+from xr_stslr._data.positions import Names, meaning, read_sites
+from xr_stslr._data.space import Space
+from xr_stslr._data.units import degrees_per
 from xr_stslr._io import cells, dates, headings
 from xr_stslr._messages import count, some, warn
 from xr_stslr._types import Array
+
+_SINGLE_PRECISION = float(np.finfo(np.float32).eps)
 
 
 @dataclass(frozen=True)
@@ -84,17 +90,31 @@ def find_positions(
     x = headings.find(frame, role[0], "x", x)
     y = headings.find(frame, role[1], "y", y)
     values = [cells.required_numbers(frame[name], spelling) for name in (x, y)]
-    degrees = bool(headings.matching([x], headings.LON))
-    if space is None:
-        space = Space(None, degrees, km_per(headings.split_units(x)[1]))
-    elif degrees and not space.geographic and not (np.abs(values[0]) > 360).any():
-        raise ValueError(
-            f"{x!r} and {y!r} are in degrees, but crs={crs!r} is projected. crs= says what the "
-            "positions are, and converts nothing: leave it out."
-        )
-    elif space.km and (unit := km_per(headings.split_units(x)[1])):
-        values = [side * (unit / space.km) for side in values]
+    space, factors = _meaning((x, y), values, space, crs)
+    values = [v if factor == 1 else v * factor for v, factor in zip(values, factors, strict=True)]
     return _checked(Positions(values[0], values[1], space, [x, y, *spare]))
+
+
+def _meaning(
+    xy: Names, values: list[Array], stated: Space | None, crs: CRS | None
+) -> tuple[Space, tuple[float, float]]:
+    """As `positions.meaning`, for two columns with those headings."""
+    units = [headings.position_units(name) for name in xy]
+    east, north = (xr.Variable("row", side) for side in values)
+    degrees = bool(headings.matching(xy[:1], headings.LON)) or degrees_per(units[0]) == 1
+    degrees = degrees or axes.are_degrees(xy, east, north)
+    if degrees and stated and stated.km and not (np.abs(values[0]) > 360).any():
+        raise ValueError(
+            f"{xy[0]!r} and {xy[1]!r} are in degrees, but crs={crs!r} is projected. crs= says what "
+            "the positions are, and converts nothing: leave it out."
+        )
+    stated = stated or Space(None, degrees, None)
+    for side, unit in zip((east, north), units, strict=True):
+        # Beside degrees, brackets often hold a remark, such as "decimal".
+        side.attrs["units"] = None if stated.geographic and not degrees_per(unit) else unit
+    # A heading such as "lon" must not outvote a projected crs= that suits its values.
+    names = xy if stated.geographic else (f"the column {xy[0]}", f"the column {xy[1]}")
+    return meaning(names, east, north, stated)
 
 
 def _checked(positions: Positions) -> Positions:
@@ -108,10 +128,20 @@ def _checked(positions: Positions) -> Positions:
     return positions
 
 
+def _distinct(values: Array) -> tuple[Array, Array]:
+    """As `pandas.factorize`, but a value that is another in single precision counts as that one."""
+    codes, found = pd.factorize(values)
+    rounded = found.astype(np.float32)
+    precise = np.flatnonzero(rounded != found)
+    originals = dict(zip(rounded[precise].tolist(), precise.tolist(), strict=True))
+    same = [originals.get(value, k) for k, value in enumerate(found.tolist())]
+    return np.array([*same, -1])[codes], found
+
+
 def ids_by_position(positions: Positions) -> tuple[Array, Array]:
     """As `cells.labels`, with a station for each distinct position."""
-    east, xs = pd.factorize(positions.x)
-    north, ys = pd.factorize(positions.y)
+    east, xs = _distinct(positions.x)
+    north, ys = _distinct(positions.y)
     codes, pairs = pd.factorize(np.where((east < 0) | (north < 0), -1, east * len(ys) + north))
     names = [
         "" if pair < 0 else f"{cells.tidy(xs[pair // len(ys)])},{cells.tidy(ys[pair % len(ys)])}"
@@ -140,7 +170,10 @@ def _commonest(values: Array, rows: Array, ids: Array, what: str) -> Array:
         tally = pd.Series(values[kept]).groupby([rows[kept], values[kept]], sort=False).size()
         best = tally.groupby(level=0).idxmax()
         each[best.index] = [value for _, value in best]
-        warn(what.format(count(varies.sum(), "station"), some(ids[varies])))
+        # A position that has been through single precision has not moved.
+        apart = abs(values[kept] - each[rows[kept]]) > _SINGLE_PRECISION * abs(values[kept])
+        if len(moved := ids[np.unique(rows[kept][apart])]):
+            warn(what.format(count(len(moved), "station"), some(moved)))
     return each
 
 
@@ -167,7 +200,9 @@ def describe(
     taken: Collection[Hashable] = (),
 ) -> xr.Dataset:
     """The coordinates of the stations. `rows` gives the station of each position."""
-    coords = {"station": ("station", np.asarray(ids, str), {"cf_role": "timeseries_id"})}
+    coords: dict[Hashable, Any] = {
+        "station": ("station", np.asarray(ids, str), {"cf_role": "timeseries_id"})
+    }
     if positions is not None:
         points = np.empty(len(rows), complex)  # one number a position, so that x and y stay paired
         points.real = positions.x
@@ -180,7 +215,7 @@ def describe(
         each = _commonest(points, rows, ids, moved)
         x, y = (np.where(np.isnan(each), np.nan, side) for side in (each.real, each.imag))
         coords |= positions.space.coordinates(x, y, ("station", "station"))
-    for column, (name, attrs) in headings.variables(attributes, taken).items():
+    for column, (name, attrs) in headings.variables(attributes, taken, coordinates=True).items():
         coords[name] = ("station", attributes[column], attrs)
     return xr.Dataset(coords=coords)
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_stslr._data.space import CRS
-from xr_stslr._io import cells, cube, frames, headings, joining, places
+from xr_stslr._data.crs import CRS
+from xr_stslr._io import cells, cube, frames, headings, joining, places, timing
 from xr_stslr._io.cube import Duplicates
 from xr_stslr._io.files import File
 from xr_stslr._io.frames import Names
@@ -58,13 +58,17 @@ def _find_station(
     name = headings.find(names, headings.STATION, "station")
     if name is not None or placed:
         return name
-    if table is not None and joining.id_column(table, cells.labels(frame.columns)[1]) is not None:
-        return None
+    one_row_a_time = rows_a_time < 1.5  # nearer one than two
     if table is not None:
+        bare = [headings.split_units(heading)[0] for heading in frame]
+        if joining.id_column(table, cells.labels(pd.Index([*frame, *bare]))[1]) is not None:
+            return None
+        # Whole readings can equal serial numbers by chance.
+        candidates = frame[frames.wordy(frame)] if one_row_a_time else frame
         for column in headings.matching(table, headings.STATION) or table.columns[:1]:
-            if (name := joining.id_column(frame, cells.labels(table[column])[1])) is not None:
+            if (name := joining.id_column(candidates, cells.labels(table[column])[1])) is not None:
                 return name
-    if rows_a_time < 1.5:  # nearer one row a time than two
+    if one_row_a_time:
         return None
     if len(words := frames.wordy(frame)) == 1:
         return words[0]
@@ -265,7 +269,8 @@ def _read_content(
         values = frames.listed(values or "value")[0]
         frame = _lengthened(frame, values, spelling)
         time = "time"
-    columns, stamps, used = frames.read_time(frame, time, options.date_format)
+    by_day = timing.in_whole_days(options.freq)
+    columns, stamps, used = frames.read_time(frame, time, options.date_format, by_day=by_day)
     if not (known := columns >= 0).all():
         _note_unlabelled(frame, known, "a time")
         frame = frame[known]
@@ -317,6 +322,7 @@ def read_table(frame: pd.DataFrame, options: TableOptions, spelling: cells.Spell
     )
     for name, values in content.readings.values.items():
         cells.note_sentinels(str(name), values)
+    spelling.note_unmatched()
     remedy = "Give a table of positions with stations=, or name their columns with x= and y=."
     places.note_unplaced(stations, remedy)
     return ds

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 from typing import Literal
 
 import pandas as pd
 import xarray as xr
 
-from xr_stslr._data.space import CRS
+from xr_stslr._data.crs import CRS
 from xr_stslr._io import delimited
-from xr_stslr._io.cells import Spelling
+from xr_stslr._io.cells import Spelling, usual_mark
 from xr_stslr._io.cube import Duplicates
 from xr_stslr._io.files import File
 from xr_stslr._io.tables import TableOptions, read_table
@@ -30,6 +31,7 @@ def from_table(
     freq: str | None = None,
     date_format: str | None = None,
     missing: str | float | Sequence[str | float] | None = None,
+    decimal: Literal[".", ","] | None = None,
 ) -> xr.Dataset:
     """Turn a table of readings into a (station, time) Dataset.
 
@@ -59,13 +61,16 @@ def from_table(
     duplicates : {"error", "mean", "median", "min", "max", "first", "last"}
         How to combine different readings for one station and time. Identical ones always merge.
     freq : str, optional
-        Average the readings over periods such as ``"1h"``, ``"1D"`` or ``"MS"``. Without it,
-        stamps within a tenth of a regular step are snapped to that step, with a warning.
+        Average the readings over periods such as ``"1h"``, ``"1D"`` or ``"MS"``. Days and longer
+        periods are local ones. Without it, stamps within a tenth of a regular step are snapped to
+        that step, with a warning.
     date_format : str, optional
         How the dates are written: a pattern such as ``"%d/%m/%Y"``, ``"unix"`` or ``"excel"``.
         It is needed when day and month could be swapped.
     missing : str, float or list of them, optional
         Markers of gaps, such as ``-9999``, beside the usual words (``NA``, ``n/a``, ``null``...).
+    decimal : {".", ","}, optional
+        The decimal mark, for text such as ``1,234`` that leaves it open.
 
     Returns
     -------
@@ -96,7 +101,11 @@ def from_table(
     options = TableOptions(
         stations, station, time, x, y, crs, values, duplicates, freq, date_format
     )
-    return read_table(frame, options, Spelling.of(missing))
+    spelling = Spelling.of(missing, decimal)
+    if isinstance(frame, pd.DataFrame):
+        texts = (column for _, column in frame.items() if column.dtype.kind == "O")
+        spelling = replace(spelling, usual=decimal or usual_mark(texts))
+    return read_table(frame, options, spelling)
 
 
 def read_csv(
@@ -124,13 +133,11 @@ def read_csv(
     ----------
     path : path, open file or list of them
         The file. Several files with the same columns are read as one table.
-    stations, station, time, x, y, crs, values, duplicates, freq, date_format, missing
+    stations, station, time, x, y, crs, values, duplicates, freq, date_format, missing, decimal
         As in `from_table`.
     encoding : str, optional
         The encoding of the files, such as ``"cp1250"``. By default a byte-order mark decides,
         then UTF-8, then a Windows code page is guessed with a warning.
-    decimal : {".", ","}, optional
-        The decimal mark, for numbers such as ``1,234`` that leave it open.
 
     Returns
     -------

@@ -23,6 +23,7 @@ _DRIFT = 0.1
 _STRAYS = 0.02
 # The usual step is plain from the stations that have about this many readings between them.
 _SAMPLE_READINGS = 50_000
+_PERIODS_IN_RECORD = 10
 
 
 def span(seconds: float) -> str:
@@ -41,7 +42,9 @@ def usual_step(rows: Array, columns: Array, stamps: Array) -> tuple[int, bool]:
         columns = columns[some]
     row, column = np.divmod(np.unique(rows * len(stamps) + columns), len(stamps))
     gaps = np.diff(stamps[column])[np.diff(row) == 0] / np.timedelta64(1, "s")
-    usual = np.median(gaps) if gaps.size else np.inf
+    # If no station reads twice, it is a step that leaves the record some times to compare.
+    whole = (stamps.max() - stamps.min()) / np.timedelta64(1, "s")
+    usual = np.median(gaps) if gaps.size else max(whole / _PERIODS_IN_RECORD, 1)
     step = int(_SECONDS[np.abs(np.log(_SECONDS / min(usual, _SECONDS[-1]))).argmin()])
     return step, len(gaps) > 1 and abs(usual / step - 1) <= 2 * _DRIFT
 
@@ -78,6 +81,17 @@ def snapped(rows: Array, columns: Array, stamps: Array) -> Array:
             f"{pd.Timestamp(moved[worst])}. Give freq= to average over periods instead."
         )
     return moved
+
+
+def in_whole_days(freq: str | None) -> bool:
+    """Whether the periods are made of calendar days, and so follow local clocks."""
+    try:
+        offset = pd.tseries.frequencies.to_offset(freq)
+    except (ValueError, TypeError):
+        return False  # `periods` says why
+    if isinstance(offset, pd.offsets.Tick):
+        return pd.Timedelta(offset) % pd.Timedelta(days=1) == pd.Timedelta(0)
+    return offset is not None
 
 
 def periods(stamps: Array, freq: str) -> Array:

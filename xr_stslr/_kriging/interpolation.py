@@ -15,8 +15,9 @@ from xr_stslr._data.axes import Data
 from xr_stslr._data.record import Record, check_finite, read_record
 from xr_stslr._data.space import Plane
 from xr_stslr._data.targets import At, check_output, read_targets, target_times
+from xr_stslr._data.writing import conforming
 from xr_stslr._kriging import interpolators
-from xr_stslr._messages import check_choice
+from xr_stslr._messages import check_choice, warn
 from xr_stslr._parallel import graph
 from xr_stslr._parallel.graph import Values
 from xr_stslr._parallel.slabs import Slabs
@@ -73,11 +74,16 @@ def interpolate(
     check_choice("method", method, _METHODS)
     record = read_record(data, var)
     targets = read_targets(at, record.sites.space)
-    stamps = target_times(record, None)
+    stamps = target_times(record, None, None)
+    if not np.isin(target_times(record, None, targets), stamps).all():
+        warn(
+            "The targets have times at which there are no readings, and only the data's times are "
+            "interpolated. For other times, use predict with time=."
+        )
     check_output(targets, len(stamps), lazy=record.lazy)
     stations = record.sites.positions
     places = targets.sites.positions
-    if method == "natural" and record.sites.space.geographic:
+    if method == "natural" and record.sites.space.curved:
         plane = Plane.around(record.sites).require("method='natural', unlike method='idw',")
         stations = plane.local(record.sites)[:, :2]
         places = plane.local(targets.sites)
@@ -94,9 +100,8 @@ def interpolate(
         values = interpolated(record.values)
     values = values[:, np.argsort(record.columns)]
     attrs = {"long_name": f"interpolated {record.name}", "units": record.units}
-    return (
-        targets.label(values, stamps, record.clock).rename(record.variable.name).assign_attrs(attrs)
-    )
+    result = targets.label(values, stamps, record.clock).rename(record.variable.name)
+    return conforming(result.assign_attrs(attrs))
 
 
 def left_out_idw(record: Record) -> Values:

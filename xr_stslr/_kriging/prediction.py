@@ -12,8 +12,10 @@ from xr_stslr._covariance.model import Model
 from xr_stslr._data.axes import Data
 from xr_stslr._data.clock import Times
 from xr_stslr._data.domain import TargetDomain
-from xr_stslr._data.record import Record, with_leaves
+from xr_stslr._data.record import Record
 from xr_stslr._data.targets import At, Targets, check_output, read_targets, target_times
+from xr_stslr._data.values import decoded
+from xr_stslr._data.writing import conforming
 from xr_stslr._kriging.plan import Wanted, krige
 from xr_stslr._kriging.targets import target_places, warn_if_remote
 from xr_stslr._marginal.advice import warn_if_below_zero
@@ -46,7 +48,9 @@ def predict(
         A GeoDataFrame, a station Dataset or a grid, in any CRS, with the trend's covariates if it
         has any. A target at the position of a station is that station.
     time
-        One time or several: observed, in between or later. By default the data's times.
+        One time or several: observed, in between or later. Text means what it does to ``ds.sel``,
+        so ``"2021-06"`` is every stamp of that month. By default the targets' own times, and else
+        the data's.
     var
         The variable. By default the fit's, or the only one.
     neighbors
@@ -75,7 +79,7 @@ def predict(
     """
     record, process = read_with(data, model, var)
     targets = read_targets(at, record.sites.space)
-    stamps = target_times(record, time)
+    stamps = target_times(record, time, targets)
     check_output(targets, len(stamps), lazy=record.lazy)
     warn_if_remote(process, record.sites, targets.sites)
     fields = _predict(record, process, targets, stamps, neighbors, without_errors=filter_noise)
@@ -86,7 +90,7 @@ def predict(
             for name, values in fields.items()
         }
     )
-    return with_leaves(result)
+    return conforming(result)
 
 
 def _predict(
@@ -133,8 +137,8 @@ def fill_gaps(
     if record.clock.nearly_regular_with_holes:
         warn(
             "The time axis seems to lack steps, but its stamps are not evenly spaced, so none are "
-            "added. A change of daylight saving time or rounding can do that. To have them "
-            "filled, add them first with ds.reindex(time=...)."
+            "added. Rounding can do that, or daylight saving on an axis that has lost its zone. To "
+            "have them filled, add them first with ds.reindex(time=...)."
         )
     stamps = record.clock.completed()
     own = Targets.of_stations(record)
@@ -158,10 +162,11 @@ def _on_times(record: Record, stamps: Array) -> Record:
     dim = record.dims[1]
     clock = record.clock
     positions = np.searchsorted(clock.days_of(stamps), clock.days)
+    attrs = decoded(record.time, record.dataset.variables[record.time]).attrs
     ds = record.dataset.isel({dim: record.columns}).drop_vars([record.time, dim], errors="ignore")
     ds = ds.assign({record.variable.name: record.variable.isel({dim: record.columns}).variable})
     ds = ds.assign_coords({dim: positions}).reindex({dim: np.arange(len(stamps))}).drop_vars([dim])
-    ds = ds.assign_coords({record.time: (dim, stamps, record.dataset[record.time].attrs)})
+    ds = ds.assign_coords({record.time: (dim, clock.coordinate(stamps), attrs)})
     variable = ds[record.variable.name]
     columns = np.arange(len(stamps))
     return dataclasses.replace(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 import scipy
 
 from xr_stslr._covariance.points import Places
@@ -28,21 +29,26 @@ def target_places(process: Process, stations: Sites, targets: Sites) -> Places:
 
 def _match_stations(stations: Sites, targets: Sites) -> Array:
     """The station that each target is, or −1. Among stations at one position, the id decides."""
-    tolerance = _SAME_PLACE_KM
+    exact = _SAME_PLACE_KM
     if stations.space.unit != "km":
-        tolerance = 1e-12 * np.abs(stations.positions).max()  # rounding alone
+        exact = 1e-12 * np.abs(stations.positions).max()  # rounding alone
     placed = np.flatnonzero(targets.placed)
-    positions = targets.positions[placed]
+    tolerance = exact + stations.rounding + targets.rounding
     tree = scipy.spatial.KDTree(stations.positions)
-    distance, nearest = tree.query(positions, k=2, distance_upper_bound=2 * tolerance + 1e-300)
-    on_one, on_two = (distance <= tolerance).T
+    distance, nearest = tree.query(
+        targets.positions[placed], k=2, distance_upper_bound=2 * tolerance + 1e-300
+    )
+    first, second = distance.T
+    alone = (first <= tolerance) & (second > np.where(first <= exact, exact, tolerance))
     station_of = np.full(len(targets), -1)
-    station_of[placed[on_one & ~on_two]] = nearest[on_one & ~on_two, 0]
+    station_of[placed[alone]] = nearest[alone, 0]
     if targets.ids is not None:
-        for k in np.flatnonzero(on_two):
-            here = tree.query_ball_point(positions[k], tolerance)
-            name = targets.ids[placed[k]]
-            station_of[placed[k]] = next((s for s in here if stations.names[s] == name), -1)
+        # Single precision leaves no trace in positions that have been through text.
+        tolerance = max(tolerance, exact + 2 * stations.single_precision)
+        namesake = pd.Index(stations.names).get_indexer(targets.ids)
+        apart = np.linalg.norm(stations.positions[namesake] - targets.positions, axis=1)
+        named = (namesake >= 0) & (apart <= tolerance) & (station_of < 0)
+        station_of[named] = namesake[named]
     return station_of
 
 

@@ -57,6 +57,8 @@ def detrend(
     """
     record = read_record(data, var)
     terms = as_terms(trend)
+    for term in terms:
+        record.clock.warn_of_durations(term.lags())
     basis = Basis.of(terms, record.sites, record.clock)
     # Lazy output needs its terms now, though empty stations may yet change whether z is one.
     names = basis.names
@@ -82,7 +84,11 @@ def detrend(
         "r": ((), summary[0], about("correlation of trend and data")),
         "p_value": ((), summary[1], about("p-value of the trend") | {"comment": _P_ASSUMES}),
         "degree": ((), summary[2].astype(int), about("degree of the trend in space")),
-        "centre": ("axis", summary[3:5], about("origin of x and y", "as the positions")),
+        "centre": (
+            "axis",
+            summary[3:5],
+            about("origin of x and y", "as the positions, or degrees on the globe"),
+        ),
     }
     return record.as_given(xr.Dataset(variables, {"term": names}))
 

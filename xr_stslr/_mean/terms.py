@@ -9,7 +9,7 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from xr_stslr._data.clock import Clock
-from xr_stslr._data.domain import Domain
+from xr_stslr._data.domain import Domain, covariate_units
 from xr_stslr._data.record import Record
 from xr_stslr._data.space import Plane, Sites
 from xr_stslr._parallel.graph import Values
@@ -94,6 +94,10 @@ class MeanTerm(Storable):
     def learnt_from(self, record: Record) -> MeanTerm:
         """The term with what it must remember of the record that it was fitted to."""
         return self
+
+    def lags(self) -> dict[str, float]:
+        """The term's lengths of time, by name."""
+        return {}
 
     def unrepeated(self, origin: Origin, clock: Clock) -> str | None:
         """The term in words, if it cannot be trusted outside the period of its record."""
@@ -186,6 +190,9 @@ class Cycle(MeanTerm):
     def sizes(self, origin: Origin, domain: Domain) -> list[float | None]:
         return [1.0] * (2 * self.harmonics)
 
+    def lags(self) -> dict[str, float]:
+        return {"a harmonic's period": self.period}
+
     def unrepeated(self, origin: Origin, clock: Clock) -> str | None:
         if spans_cycle(origin.span + clock.step, self.period):
             return None
@@ -206,5 +213,4 @@ class Covariate(MeanTerm):
         return [domain.covariate(self.name, self.units)]
 
     def learnt_from(self, record: Record) -> MeanTerm:
-        units = record.dataset[self.name].attrs.get("units")
-        return replace(self, units=str(units) if units else None)
+        return replace(self, units=covariate_units(record.dataset, self.name))

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from xr_stslr._data.units import to_days
+from xr_stslr._data.units import one_lag
 from xr_stslr._mean.basis import Basis, Terms
 from xr_stslr._mean.span import Span
 from xr_stslr._mean.terms import Covariate, Cycle, Degree, Drift, Surface
@@ -64,7 +64,7 @@ class Trend:
             raise TypeError("harmonics maps periods to counts, as in harmonics={'365.25D': 2}.")
         harmonics = {}
         for period, number in self.harmonics.items():
-            days = float(to_days(period, "period"))
+            days = one_lag(period, "period")
             if not 0 < days < np.inf:
                 raise ValueError(f"A harmonic's period must be above zero; got {period!r}.")
             harmonics[days] = check_count(f"harmonics[{period!r}]", number)

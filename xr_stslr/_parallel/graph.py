@@ -169,7 +169,10 @@ def progress_bar(label: str, unit: str, total: int | None = None) -> tqdm:
     """A bar that appears only once the work has proved long."""
     from tqdm import tqdm
 
-    return tqdm(desc=label, total=total, delay=_QUIET_SECONDS, leave=False, unit=f" {unit}")
+    options: dict[str, Any] = {"delay": _QUIET_SECONDS, "leave": False, "unit": f" {unit}"}
+    if sys.stderr is None or getattr(sys.stderr, "closed", False):  # as in a windowed program
+        options["disable"] = True
+    return tqdm(desc=label, total=total, **options)
 
 
 def _client() -> distributed.Client | None:
@@ -193,8 +196,24 @@ def _compute_on(
             with client.as_current():
                 distributed.wait(futures, timeout=_QUIET_SECONDS if label else None)
         except TimeoutError:
-            distributed.progress(futures, notebook=False, scheduler=client.scheduler.address)
+            _follow(client, futures, label or "")
         return tuple(client.gather(futures))
     except KeyboardInterrupt:
         client.cancel(futures)
         raise
+
+
+def _follow(client: distributed.Client, futures: list[distributed.Future], label: str) -> None:
+    """Wait for the futures, with our own bar. That of distributed writes to stdout."""
+    from distributed.diagnostics.progressbar import TextProgressBar
+
+    class Follower(TextProgressBar):
+        def _draw_bar(self, remaining: int, all: int, **_: object) -> None:
+            bar.total = all
+            bar.update(all - remaining - bar.n)
+
+        def _draw_stop(self, **_: object) -> None:
+            return None
+
+    with progress_bar(label, "tasks") as bar:
+        Follower(futures, scheduler=client.scheduler.address)

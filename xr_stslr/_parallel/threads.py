@@ -7,6 +7,8 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import os
+import sys
 import threading
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -66,3 +68,16 @@ def one_blas_thread() -> Iterator[None]:
                 _Keeper.current = None
                 keeper.released.set()
                 keeper.join()
+
+
+def _forget_threads() -> None:
+    """A forked child has none of its parent's threads, and would wait for them for ever."""
+    _Keeper.lock = threading.Lock()
+    _Keeper.current = None
+    if (threaded := sys.modules.get("dask.threaded")) is not None:
+        vars(threaded).update(default_pool=None, pools_lock=threading.Lock())
+        threaded.pools.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_threads)

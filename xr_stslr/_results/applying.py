@@ -8,26 +8,35 @@ from dataclasses import replace
 import xarray as xr
 
 from xr_stslr._covariance.model import Model, anisotropy_of, check_dimension, covariance_of
+from xr_stslr._data import axes
 from xr_stslr._data.axes import Data
+from xr_stslr._data.clock import Clock
+from xr_stslr._data.crs import is_rotated
 from xr_stslr._data.record import Record, read_record
 from xr_stslr._data.space import Plane, Sites
-from xr_stslr._data.units import same_units
+from xr_stslr._data.units import km_per, same_units
+from xr_stslr._data.values import declares_more
 from xr_stslr._marginal.advice import on_a_direction
 from xr_stslr._marginal.marginal import Gaussian
 from xr_stslr._mean.mean import UnknownLevel
 from xr_stslr._messages import warn
 from xr_stslr._process import Process
+from xr_stslr._results.contents import READING
 from xr_stslr._results.fit import Fit
 from xr_stslr._scale.scale import ConstantScale
 
+# The lengths in km of the units that the first release knew, and none.
+_FIRST_LENGTHS = (None, *map(km_per, ("m", "km", "ft", "us_survey_foot", "mi")))
 
-def process_of(model: Model | Fit, sites: Sites, lag_unit: str) -> Process:
+
+def process_of(model: Model | Fit, sites: Sites, clock: Clock) -> Process:
     if isinstance(model, Fit):
         check_dimension(model.model, sites.space.dimension)
-        _check_units(model, sites.space.unit, lag_unit)
+        _check_units(model, sites.space.unit, clock.unit)
         process = model._process
     elif isinstance(model, Model):
         check_dimension(model, sites.space.dimension)
+        clock.warn_of_durations(model.params)
         plane = Plane.around(sites) if anisotropy_of(model) else None
         process = Process(UnknownLevel(), ConstantScale(), covariance_of(model), Gaussian(), plane)
     else:
@@ -50,11 +59,41 @@ def _check_units(fit: Fit, distance_unit: str, lag_unit: str) -> None:
         )
 
 
+def _as_first_read(record: Record, fit: Fit) -> Record:
+    """Warn of what the first release, which made the fit, would have read otherwise."""
+    then = fit.trend._basis.origin.plane.space
+    now = record.sites.space
+    xy = axes.find_xy(record.dataset) or ()
+    units = [record.dataset[name].attrs.get("units") for name in xy]
+    projected = replace(now, misleading=False) == then != now
+    changes = {
+        "a projection that stretches distances or turns the axes": projected,
+        "a rotated pole": is_rotated(then.crs),
+        "positions in degrees that were taken as a plane": now.curved
+        and not (then.curved or then.km),
+        "the unit of the positions": any(km_per(u) not in _FIRST_LENGTHS for u in units),
+        "a valid range or nodata value": declares_more(
+            record.dataset.variables[record.variable.name]
+        ),
+        "local days across daylight saving": record.clock.local_days
+        and not Clock(record.clock.stamps).regular,
+    }
+    if found := [words for words, changed in changes.items() if changed]:
+        warn(
+            f"This fit is from a release that passed over {' and '.join(found)}, which these data "
+            "have. If it was made from such data, its parameters are off. Fit again."
+        )
+    # Its lengths are in the projection's own kilometres, and go together with those.
+    return replace(record, sites=record.sites.to(then)) if projected else record
+
+
 def read_with(data: Data, model: Model | Fit, var: Hashable | None) -> tuple[Record, Process]:
     """The record and the process. A fit remembers its variable, so `var` may be left out."""
     if var is None and isinstance(model, Fit) and isinstance(data, xr.Dataset):
         var = model._source.name if model._source.name in data.data_vars else None
     record = read_record(data, var)
+    if isinstance(model, Fit) and model._source.reading < READING:
+        record = _as_first_read(record, model)
     if isinstance(model, Fit) and not same_units(model._source.units, record.units):
         warn(
             f"The fit is of {model._source.name!r} in {model._source.units!r}, but {record.name!r} "
@@ -62,5 +101,5 @@ def read_with(data: Data, model: Model | Fit, var: Hashable | None) -> tuple[Rec
         )
     if not isinstance(model, Fit) and (message := on_a_direction(record)):
         warn(message)  # a fit has said so already
-    process = process_of(model, record.sites, record.clock.unit)
+    process = process_of(model, record.sites, record.clock)
     return record, replace(process, mean=process.mean.used_with(record))

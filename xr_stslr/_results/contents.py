@@ -16,10 +16,13 @@ from xr_stslr._process import Process
 from xr_stslr._scale.scale import Scale
 from xr_stslr._storable import Storable
 
+# The edition of the rules by which metadata are read. The first passed some of them over.
+READING = 2
+
 
 @dataclass(frozen=True)
 class Source(Storable):
-    """What was fitted, and in which units."""
+    """What was fitted, in which units, and by which rules of `reading` its metadata."""
 
     name: str
     units: str
@@ -28,6 +31,7 @@ class Source(Storable):
     stations: int
     times: int
     readings: int
+    reading: int = 1
 
 
 class Recipe(Storable):

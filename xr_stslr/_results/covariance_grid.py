@@ -48,7 +48,7 @@ def covariance(
     sites = sites[sites.placed]
     _, time = axes.find_layout(ds)
     clock, _ = read_clock(ds[time])
-    process_of(model, sites, clock.unit)  # refuses a model that does not suit the data
+    process_of(model, sites, clock)  # refuses a model that does not suit the data
     if distance is None:
         distance = np.linspace(0, geometry.diameter(sites.positions), _POINTS)
     if lag is None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import xarray as xr
@@ -104,4 +103,4 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
     >>> load_fit("ozone.json").model == fit.model
     True
     """
-    return storage.loads(Fit, Path(path).expanduser().read_bytes(), repr(os.fspath(path)))
+    return storage.load(Fit, path)

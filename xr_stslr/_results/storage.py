@@ -14,12 +14,17 @@ import numpy as np
 import xarray as xr
 
 from xr_stslr._covariance.model import combine
+from xr_stslr._parallel.memory import check_memory, in_bytes
 from xr_stslr._results import version_1
 from xr_stslr._results.contents import FitContents
 from xr_stslr._results.encoding import Json, decode, encode
 
 FORMAT = "xr_stslr.fit"
 VERSION = 2
+# A fit with the most cells of variogram that are allowed takes about a quarter of this.
+_MOST_BYTES = 200_000_000
+# As Python's objects, JSON takes about this many times the room.
+_BYTES_PER_BYTE = 10
 _VARIOGRAMS = ("spatial_variogram", "temporal_variogram", "variogram")
 FitT = TypeVar("FitT", bound=FitContents)
 
@@ -119,6 +124,20 @@ def loads(cls: type[FitT], text: str | bytes, origin: str) -> FitT:
             f"holds ({error}). Upgrade xr_stslr. If it uses a family of your own, give that the "
             "fields that it had when the fit was saved."
         ) from None
+
+
+def load(cls: type[FitT], path: str | os.PathLike[str]) -> FitT:
+    origin = repr(os.fspath(path))
+    with Path(path).expanduser().open("rb") as file:
+        content = file.read(_MOST_BYTES + 1)
+        if len(content) > _MOST_BYTES:
+            size = max(os.fstat(file.fileno()).st_size, _MOST_BYTES)
+            raise ValueError(
+                f"{origin} is not a saved fit: it has {in_bytes(size)}, and a fit has at most "
+                f"{in_bytes(_MOST_BYTES)}. Check the path."
+            )
+    check_memory(_BYTES_PER_BYTE * len(content), f"Reading {origin}", "Check that it is a fit.")
+    return loads(cls, content, origin)
 
 
 def save(fit: FitContents, path: str | os.PathLike[str]) -> None:

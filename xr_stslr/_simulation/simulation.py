@@ -9,10 +9,12 @@ import xarray as xr
 
 from xr_stslr._covariance.model import Model
 from xr_stslr._data.axes import Data
-from xr_stslr._data.clock import Clock, Times
+from xr_stslr._data.clock import Times
 from xr_stslr._data.domain import TargetDomain
+from xr_stslr._data.labels import clock_around, instants
 from xr_stslr._data.record import Record
 from xr_stslr._data.targets import At, Targets, check_output, read_targets, target_times
+from xr_stslr._data.writing import conforming
 from xr_stslr._kriging.plan import Wanted, krige
 from xr_stslr._kriging.targets import target_places, warn_if_remote
 from xr_stslr._marginal.advice import warn_if_below_zero
@@ -86,7 +88,8 @@ def simulate(
     record, process = read_with(data, model, var)
     targets = Targets.of_stations(record) if at is None else read_targets(at, record.sites.space)
     draw = Draw.of(process.covariance, n, seed, waves)
-    domain = TargetDomain.of(targets, record.clock, target_times(record, time))
+    stamps = target_times(record, time, None if at is None else targets)
+    domain = TargetDomain.of(targets, record.clock, stamps)
     check_output(targets, len(domain.days), lazy=record.lazy, copies=draw.n)
     at_targets = process.on(domain)
     if conditional and len(targets.sites) and len(domain.days):
@@ -130,10 +133,10 @@ def simulate_field(
     (1, 2, 9, 9)
     """
     targets = read_targets(at)
-    clock = Clock.around(time)
-    process = process_of(model, targets.sites[targets.sites.placed], clock.unit)
+    clock = clock_around(time)
+    process = process_of(model, targets.sites[targets.sites.placed], clock)
     draw = Draw.of(process.covariance, n, seed, waves)
-    domain = TargetDomain.of(targets, clock, clock.parse(time))
+    domain = TargetDomain.of(targets, clock, instants(clock, time))
     check_output(targets, len(domain.days), lazy=lazy, copies=draw.n)
     latent = _free(process, draw, domain, lazy=lazy)
     at_targets = process.on(domain)
@@ -191,4 +194,4 @@ def _labelled(
     array = domain.targets.label(readings, domain.stamps, domain.clock, ("realization",))
     array = array.assign_coords(realization=np.arange(draw.n)).rename(name)
     seed = draw.seed if draw.seed < 2**63 else str(draw.seed)  # NetCDF holds no larger number
-    return array.assign_attrs(long_name=f"simulated {name}", units=units, seed=seed)
+    return conforming(array.assign_attrs(long_name=f"simulated {name}", units=units, seed=seed))

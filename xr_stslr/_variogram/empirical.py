@@ -126,7 +126,10 @@ def _plans(
     )
     lags = pairing.lag_classes(record, options.max_lag, pairing.MARGINAL_STEPS, blocks)
     if options.max_lag is not None and lags.last < min(2, times - 1):
-        raise ValueError(f"max_lag={options.max_lag!r} covers under two time steps. Lengthen it.")
+        raise ValueError(
+            f"max_lag={options.max_lag!r} covers under two time steps. A number is in "
+            f"{record.clock.unit}, and a step is {record.clock.in_words(lags.step)}. Lengthen it."
+        )
     cost = stations**2 * times * tiles.shape[0]
     if options.estimator == "cressie":
         cost *= _COST_OF_CRESSIE

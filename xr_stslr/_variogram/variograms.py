@@ -121,7 +121,9 @@ def temporal_variogram(
     if lags.last == 0:
         raise ValueError(
             f"A temporal variogram needs lags of one step or more, but {record.name!r} has "
-            f"{count(len(record.clock), 'time')} and max_lag={max_lag!r}."
+            f"{count(len(record.clock), 'time')}, a step of {record.clock.in_words(lags.step)}, "
+            f"and max_lag={max_lag!r}, where a number is in {record.clock.unit}. Use more times or "
+            "a longer max_lag."
         )
     sums = temporal_sums(record, Slabs(record.values), lags, estimator, weighting)
     node = graph.task(estimates, graph.total(sums), estimator)
