@@ -160,3 +160,15 @@ def test_several_files(save):
 def test_files_that_cannot_be_read(save, content, message):
     with pytest.raises(ValueError, match=message):
         read_csv(save(content))
+
+
+@pytest.mark.filterwarnings("ignore:Found no position", "ignore:.*is not UTF-8")
+@pytest.mark.parametrize("last", ["007", "Köln"])
+def test_a_large_file_whose_last_ids_differ_in_kind(last, tmp_path):
+    """pandas reads a file of this size in pieces, and finds the type of each alone."""
+    ids = [f"S{k}" for k in range(100)] + [f"0{k}" for k in range(300)] + [last]
+    days = np.arange("2000-01-01", 1000, dtype="M8[D]").astype(str).tolist()
+    rows = "".join(f"{name},{day},12.5\n" for name in ids for day in days)
+    (tmp_path / "a.csv").write_text(f"A title\nstation,date,v\n{rows}", encoding="cp1252")
+    ds = read_csv(tmp_path / "a.csv")
+    assert ds.station.values.tolist() == sorted(ids) and ds.v.notnull().all()

@@ -201,6 +201,9 @@ def _from_text(column: pd.Series, spelling: Spelling, required: bool) -> Array |
 
 def note_sentinels(name: str, values: Array) -> None:
     """Warn about values such as -9999 that lie far outside the others."""
+    highest = np.fmax.reduce(values, initial=-np.inf, keepdims=True)
+    if np.fmin.reduce(values, initial=0) > -min(_NINES) and not is_code(highest, _SENTINELS).any():
+        return
     large = np.flatnonzero(np.abs(values) >= min(_NINES))
     with np.errstate(over="ignore"):
         rounded = values[large].astype(np.float32)

@@ -128,6 +128,14 @@ def lines_of(stream: IO[AnyStr], name: str) -> Iterator[AnyStr]:
         yield line
 
 
+def plain_path(text: IO[str]) -> str | None:
+    """The path of a text that is a file on disk in UTF-8, and not packed."""
+    raw = getattr(getattr(text, "buffer", None), "raw", None)
+    if isinstance(raw, io.FileIO) and getattr(text, "encoding", None) == "utf-8":
+        return os.path.abspath(raw.name)
+    return None
+
+
 def _content(file: IO[Any], name: str, cost: float) -> Any:
     """All the text or bytes of an open file."""
     blocks = [file.read(_BLOCK)]

@@ -163,7 +163,23 @@ def per_station(values: Array, rows: Array, size: int) -> tuple[Array, Array]:
     return each, varies
 
 
-def _commonest(values: Array, rows: Array, ids: Array, what: str) -> Array:
+def _one_each(positions: Positions, rows: Array, ids: Array) -> tuple[Array, Array]:
+    """A position for each station."""
+    x, y = np.full((2, len(ids)), np.nan)
+    x[rows] = positions.x
+    y[rows] = positions.y
+    usual = np.array_equal(x[rows], positions.x) and np.array_equal(y[rows], positions.y)
+    if usual and not np.isinf([x, y]).any():
+        return x, y
+    points = np.empty(len(rows), complex)  # one number a position, so that x and y stay paired
+    points.real = positions.x
+    points.imag = positions.y
+    points[~np.isfinite(points)] = np.nan
+    each = _commonest(points, rows, ids)
+    return np.where(np.isnan(each), np.nan, each.real), np.where(np.isnan(each), np.nan, each.imag)
+
+
+def _commonest(values: Array, rows: Array, ids: Array) -> Array:
     each, varies = per_station(values, rows, len(ids))
     if varies.any():
         kept = varies[rows] & ~np.isnan(values)
@@ -173,7 +189,10 @@ def _commonest(values: Array, rows: Array, ids: Array, what: str) -> Array:
         # A position that has been through single precision has not moved.
         apart = abs(values[kept] - each[rows[kept]]) > _SINGLE_PRECISION * abs(values[kept])
         if len(moved := ids[np.unique(rows[kept][apart])]):
-            warn(what.format(count(len(moved), "station"), some(moved)))
+            warn(
+                f"Found several positions for {count(len(moved), 'station')}: {some(moved)}. Each "
+                "keeps its commonest one; if it was moved, give each of its sites an id of its own."
+            )
     return each
 
 
@@ -204,16 +223,7 @@ def describe(
         "station": ("station", np.asarray(ids, str), {"cf_role": "timeseries_id"})
     }
     if positions is not None:
-        points = np.empty(len(rows), complex)  # one number a position, so that x and y stay paired
-        points.real = positions.x
-        points.imag = positions.y
-        points[~np.isfinite(points)] = np.nan
-        moved = (
-            "Found several positions for {}: {}. Each keeps its commonest one; if it was moved, "
-            "give each of its sites an id of its own."
-        )
-        each = _commonest(points, rows, ids, moved)
-        x, y = (np.where(np.isnan(each), np.nan, side) for side in (each.real, each.imag))
+        x, y = _one_each(positions, rows, ids)
         coords |= positions.space.coordinates(x, y, ("station", "station"))
     for column, (name, attrs) in headings.variables(attributes, taken, coordinates=True).items():
         coords[name] = ("station", attributes[column], attrs)

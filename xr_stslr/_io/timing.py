@@ -22,7 +22,7 @@ _DRIFT = 0.1
 # The share of readings that may lie further off, as after a logger's restart.
 _STRAYS = 0.02
 # The usual step is plain from the stations that have about this many readings between them.
-_SAMPLE_READINGS = 50_000
+_SAMPLE_READINGS = 10_000
 _PERIODS_IN_RECORD = 10
 
 
