@@ -27,6 +27,7 @@ def test_rdb():
     west = rdb("09380000", 81, [("2021-11-06 23:00", "MST", 70)])
     assert "units" not in read(east)["7_00060"].attrs
     ds = read(east + west)
+    xr.testing.assert_identical(read((east + west).replace("\t", ",").replace("\n", ",\n")), ds)
     assert ds.station.values.tolist() == ["01010000", "09380000"]
     assert ds.time.dt.hour.values.tolist() == [5, 6]
     np.testing.assert_array_equal(ds["00060"], [[5, 6], [np.nan, 70]])
@@ -101,6 +102,17 @@ TABLE = "date,site,lon,lat,v\n2020-01-01,a,1,2,3.5\n2020-01-02,a,1,2,4.5\n"
 def test_footers(footer):
     with pytest.warns(StslrWarning, match="Left out the last"):
         assert read(TABLE + footer).v.values.tolist() == [[3.5, 4.5]]
+
+
+def test_a_long_table_with_a_status_for_each_reading():
+    text = "date,site,lon,lat,O3 (ppb),Status,NO2,Status\n2020-01-01,a,1,2,3,Verified,4,0\n"
+    ds = read(text + "2020-01-02,a,1,2,5,Not verified,6,1\n")
+    assert ds.O3.units == "ppb" and ds.NO2.values.tolist() == [[4, 6]]
+
+
+def test_a_title_and_a_header_alone():
+    with pytest.raises(ValueError, match="no rows of data"):
+        read(UK_AIR[: UK_AIR.index("2024-01-01")])
 
 
 def test_files_joined_end_to_end():

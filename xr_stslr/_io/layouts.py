@@ -11,17 +11,19 @@ from typing import IO
 
 import numpy as np
 
-from xr_stslr._io import cells, dates, headings
+from xr_stslr._io import cells, headings
 from xr_stslr._messages import some
 
 Row = list[str]
-_RDB_WIDTH = re.compile(r"\d*[sdnSDN]")
+_RDB_WIDTH = re.compile(r"\d+[sdnSDN]")
+# The widths are in the second line below the comments, unless a title has been added.
+_RDB_LINES = 6
 # The offsets of the zones that the USGS writes in tz_cd.
 _RDB_ZONES = {"UTC": 0, "GMT": 0, "AST": -4, "EST": -5, "CST": -6, "MST": -7, "PST": -8}
 _RDB_ZONES |= {"EDT": -4, "CDT": -5, "MDT": -6, "PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10}
 _RDB_ZONES |= {"HDT": -9, "SST": -11, "GST": 10}
 _RULE = re.compile(r"\s*[-=]{2,}(\s+[-=]+)+\s*")
-_BESIDE_READINGS = ("status(?:units?)?|units?",)
+_BESIDE_READINGS = ("status(?:units?)?|units?|flags?|qc|quality",)
 _SITE_FACTS = {"station": "sitename|site", "lat": "latitude", "lon": "longitude"}
 
 
@@ -32,30 +34,33 @@ def as_text(rows: Iterable[Row]) -> IO[str]:
     return text
 
 
-def _cells(line: str) -> Row:
-    return [cell.strip() for cell in line.split("\t")]
-
-
-def _uncommented(lines: Iterable[str]) -> Iterator[str]:
-    bare = (line.lstrip("\ufeff") for line in lines)
-    return (line for line in bare if line.strip() and not line.startswith("#"))
+def _rdb_rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
+    """Without comments, and without the empty cells with which a spreadsheet pads rows."""
+    for line in (line.lstrip("\ufeff").replace("\0", "") for line in lines):
+        if not line.lstrip('"').startswith("#"):
+            row = [cell.strip().strip('"') for cell in line.split(separator)]
+            while row and not row[-1]:
+                row.pop()
+            if row:
+                yield row
 
 
 def _are_widths(row: Row) -> bool:
-    return len(row) > 1 and all(map(_RDB_WIDTH.fullmatch, row))
+    return len(row) > 2 and all(map(_RDB_WIDTH.fullmatch, row))
 
 
-def is_rdb(lines: Iterable[str]) -> bool:
-    """The USGS's format: comments, a header, the widths of the fields, and rows with tabs."""
-    first = list(itertools.islice(_uncommented(lines), 2))
-    return len(first) == 2 and _are_widths(_cells(first[1]))
+def rdb_separator(lines: Iterable[str]) -> str | None:
+    """Of the USGS's format: comments, a header, the widths of the fields, and rows with tabs."""
+    uncommented = (line for line in lines if not line.lstrip('\ufeff"').startswith("#"))
+    first = list(itertools.islice(uncommented, _RDB_LINES))
+    return next((s for s in "\t,;" if any(map(_are_widths, _rdb_rows(first[1:], s)))), None)
 
 
-def from_rdb(lines: Iterable[str], name: str) -> list[Row]:
+def from_rdb(lines: Iterable[str], separator: str, name: str) -> list[Row]:
     """Each site may have a header of its own, whose columns start with the number of a series."""
-    rows = [_cells(line) for line in _uncommented(lines)]
+    rows = list(_rdb_rows(lines, separator))
     starts = [k - 1 for k, row in enumerate(rows) if k and _are_widths(row)]
-    headers = [rows[start] for start in starts]
+    headers = [[heading.lower() for heading in rows[start]] for start in starts]
     if len({*map(tuple, headers)}) > 1:
         headers = [_without_series(header) for header in headers]
     names = list(dict.fromkeys(itertools.chain(*headers)))
@@ -131,11 +136,23 @@ def from_fixed_widths(header: str, rule: str, lines: Iterable[str], name: str) -
 def has_status_columns(header: Row) -> bool:
     """As in UK-AIR's files: a date, and then readings that each have a status beside them."""
     status = [k for k, heading in enumerate(header) if _is_beside(heading)]
-    return bool(status) and headings.key(header[status[0]]).startswith("status") and status[0] > 1
+    return bool(status) and status[0] > 1 and not _is_units(header[status[0]])
 
 
 def _is_beside(heading: str) -> bool:
     return bool(headings.matching([heading], _BESIDE_READINGS))
+
+
+def _is_units(heading: str) -> bool:
+    return bool(headings.matching([heading], headings.UNITS))
+
+
+def _units_in(heading: str, cell: str) -> str:
+    """A status may share its cell with the units and a method: "V ugm-3 (FIDAS)"."""
+    found = re.fullmatch(
+        r"(.*?)\s*(\(.*\))?" if _is_units(heading) else r"[A-Z]\*?\s+(\S+).*", cell
+    )
+    return found[1] if found else ""
 
 
 def site_facts(above: list[Row], header: Row) -> dict[str, dict[int, str]]:
@@ -161,16 +178,17 @@ def from_status_columns(
     readings = [k for k in range(first, len(header)) if header[k] and not _is_beside(header[k])]
     names = {}
     for k, stop in zip(readings, [*readings[1:], len(header)], strict=True):
-        beside = {row[j] for j in range(k + 1, stop) for row in rows}
-        # A status is a letter or two, and may share its cell with the units: "V ugm-3 (FIDAS)".
-        units = {re.sub(r"^[A-Z]\*?(\s+|$)|\s*\(.*\)$", "", cell) for cell in beside} - {""}
+        beside = {(header[j], row[j]) for j in range(k + 1, stop) for row in rows}
+        units = {_units_in(*pair) for pair in beside} - {""}
         heading = re.sub(r"</?su[bp]>", "", header[k])
         if len(units) > 1:
             raise ValueError(
                 f"The column {heading!r} has readings in several units: {some(sorted(units))}. "
                 "Read the file with pandas.read_csv, convert them, and use from_table."
             )
-        names[k] = headings.with_units(re.sub(r"\s*\(.*\)$", "", heading), "".join(units))
+        names[k] = (
+            headings.with_units(headings.split_units(heading)[0], *units) if units else heading
+        )
     quantities = list(dict.fromkeys(names.values()))
     starts = sorted(facts.get("station", [first]))
     table = [[*header[:first], *facts, *quantities]]
@@ -185,6 +203,8 @@ def from_status_columns(
         site = [given.get(start, "") for given in facts.values()]
         for row in rows:
             values = [row[columns[q]] if q in columns else "" for q in quantities]
-            if any(map(dates.looks_like_date, row[:first])) or any(values):  # else a footer
+            if re.search(r"\d", "".join(row[:first])) or any(
+                map(cells.is_number, values)
+            ):  # else a footer
                 table.append([*row[:first], *site, *values])
     return table

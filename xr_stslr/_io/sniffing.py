@@ -114,6 +114,8 @@ def _sniff(lines: list[str], name: str) -> Layout:
         found = f"it starts with {lines[0].strip()[:60]!r}" if rows else "it is empty"
         raise ValueError(f"{name} has no rows of data below a header: {found}. Check the export.")
     header, last = _find_header(rows)
+    if last + 1 == len(rows):
+        raise ValueError(f"{name} has no rows of data below its header. Check the export.")
     if _is_data(rows[header], rows[last + 1]):
         raise ValueError(
             f"{name} has no header: its first row is {some(rows[header], 8)}. Add a row of column "
@@ -168,8 +170,8 @@ def plain_table(text: IO[str], name: str) -> tuple[IO[str], Layout]:
         return layouts.as_text(rows), Layout("\t", rows[0], len(rows[0]), 1, decimal, [], rows[1])
 
     head = _head(text, name)
-    if layouts.is_rdb(lines()):
-        return rewritten(layouts.from_rdb(lines(), name))
+    if separator := layouts.rdb_separator(lines()):
+        return rewritten(layouts.from_rdb(lines(), separator, name))
     rule = layouts.rule_in(head)
     if rule is not None and not re.search(r"[\t;|]", head[rule - 1]):
         return rewritten(
