@@ -147,7 +147,7 @@ def network(shape, seed):
         "ring": 200 * np.c_[np.cos(along), np.sin(along)] + 4 * jitter,
         "square": scattered(60, seed, 400),
     }[shape]
-    turn = 0.4 * seed
+    turn = 0 if shape == "square" else 0.4 * seed  # so that it fills its box
     return positions @ np.array([[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]])
 
 
@@ -160,6 +160,13 @@ def test_auto_takes_only_what_the_shape_supports(shape, degree, seed):
     x, y = (positions := network(shape, seed)).T[:, :, None] / 100
     ds = record(3 * x + 2 * y + x * y + separable(positions, 5) / 10, positions)
     assert int(ds.stslr.detrend().degree) == degree
+
+
+def test_auto_takes_no_quadratic_that_runs_off_in_an_empty_corner():
+    positions = scattered(200, 1, 400)
+    positions = positions[positions.sum(axis=1) < 500]
+    bowl = (positions.sum(axis=1, keepdims=True) / 100 - 2) ** 2
+    assert int(record(bowl + separable(positions, 5) / 10, positions).stslr.detrend().degree) == 1
 
 
 def test_none_and_constant():

@@ -17,7 +17,7 @@ from xr_stslr._data.space import Sites
 from xr_stslr._mean import regression
 from xr_stslr._mean.basis import Basis, Terms, check_columns, vary_in_time_alone
 from xr_stslr._mean.regression import Moments, NormalEquations
-from xr_stslr._mean.span import Span, highest_degree
+from xr_stslr._mean.span import Span, bends_away, highest_degree
 from xr_stslr._mean.terms import Covariate, Origin, Surface
 from xr_stslr._mean.trend import FittedTrend
 from xr_stslr._messages import TooFewReadings, count, every, some, warn
@@ -196,6 +196,12 @@ def _best_degree(equations: NormalEquations, degrees: Array, origin: Origin, sit
     """
     equations = equations.grouped(sites.position_numbers)
     offered = range(highest_degree(origin, sites) + 1)
+    if 2 in offered:
+        solution, _ = equations.solve(equations.total, degrees <= 2)
+        of_surface = equations.coefficients(solution)[: len(Surface(2).names(origin))]
+        means = equations.shares[:, regression.POOLED, 0, -1] / equations.counts
+        if bends_away(origin, sites, of_surface, float(np.ptp(means))):
+            offered = offered[:2]
     errors = np.array([equations.left_out_error(degrees <= degree) for degree in offered])
     rounding = 1e-12 * equations.total[regression.POOLED, -1, -1]
     return int(np.argmax(errors <= errors.min() + rounding))

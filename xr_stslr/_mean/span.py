@@ -24,6 +24,9 @@ _ONE_PLACE = 1 / 8
 # With fewer stations, or places, for each coefficient, the degree that wins is a matter of luck.
 _STATIONS_PER_COEFFICIENT = 3
 _PLACES_PER_COEFFICIENT = 2
+# Off the network, a quadratic may pass its values at the stations by this share of the range of
+# their means. A network that fills its box stays well within that.
+_MOST_BEND = 1 / 3
 # The map of a network is tried at this many points from side to side.
 _MAP_POINTS = 13
 
@@ -97,8 +100,20 @@ def highest_degree(origin: Origin, sites: Sites) -> int:
     return 2
 
 
+def bends_away(origin: Origin, sites: Sites, coefficients: Array, spread: float) -> bool:
+    """Whether a quadratic surface runs off in the empty corners of the network's box.
+
+    `spread` is the range of the stations' means.
+    """
+    stations = origin.plane.local(sites)
+    here, there = (
+        Surface(2).at(origin, points) @ coefficients for points in (stations, _map_of(stations, 0))
+    )
+    return bool(max(there.max() - here.max(), here.min() - there.min()) > _MOST_BEND * spread)
+
+
 def _map_of(stations: Array, width: float) -> Array:
-    """Points in the box around the stations, and in the disc as wide as they are.
+    """Points in the box around the stations, and in the disc of that `width` about its middle.
 
     On the globe, positions are east, north and up from the surface at the network's centre.
     """
