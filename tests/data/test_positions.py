@@ -288,3 +288,20 @@ def test_a_fit_of_the_first_release_says_when_its_kilometres_were_stretched():
     with pytest.warns(StslrWarning, match="passed over a projection that stretches.*Fit again"):
         found = ds.stslr.fill_gaps(old)
     np.testing.assert_allclose(found.prediction, flat.stslr.fill_gaps(fit).prediction)
+
+
+@pytest.mark.parametrize(
+    ("units", "sign"),
+    [("degrees_west", -1), ("degreesS", -1), ("°W", -1), ("DEGREES", 1), ("degrees (WGS84)", 1)],
+)
+def test_degrees_west_and_south(units, sign):
+    ds = geographic()
+    turned = ds.assign_coords({n: (sign * ds[n]).assign_attrs(units=units) for n in ("lon", "lat")})
+    np.testing.assert_allclose(lonlat_of(turned), lonlat_of(ds))
+
+
+def test_columns_that_only_look_like_degrees():
+    frame = geographic().rename(lon="x", lat="y").to_dataframe().round(5).reset_index()
+    with pytest.warns(StslrWarning, match="look like degrees.*crs=4326"):
+        xr_stslr.from_table(frame)
+    assert "lon" in xr_stslr.from_table(frame, crs=4326).coords

@@ -69,7 +69,12 @@ def test_labels_that_sel_has_no_answer_for(axis, label, expected):
 
 def test_times_without_a_zone():
     ds = on("zoned hours")
-    for time in (ds.time[5], ds.time.values[5:6], ds.time[5:6], ds.indexes["time"][5]):
+    for time in (
+        ds.time[5],
+        ds.time.values[5:6].astype("M8[ns]"),
+        ds.time[5:6],
+        ds.indexes["time"][5],
+    ):
         found = ds.stslr.predict(MODEL, ds, time=time)
         np.testing.assert_array_equal(found.prediction[:, 0], ds.z[:, 5])
     with pytest.warns(StslrWarning, match="taken as UTC.*Europe/Oslo"):
@@ -145,3 +150,16 @@ def test_messages_about_lags_give_the_unit():
         with pytest.raises(ValueError, match=r"number is in days") as caught:
             use(max_lag=6)
         assert "30.34 days" in str(caught.value)
+
+
+def test_dates_and_numbers_since_a_date_stand_for_each_other():
+    ds = noise(gaps=0)
+    counted = ds.assign_coords(
+        time=("time", 24 * np.arange(30) + 48, {"units": "hours since 2020-12-30"})
+    )
+    for found in (
+        counted.stslr.predict(MODEL, ds, time="2021-01-05"),
+        counted.stslr.predict(MODEL, ds.isel(time=[4])),
+        ds.stslr.predict(MODEL, counted.isel(time=[4])),
+    ):
+        np.testing.assert_array_equal(found.prediction[:, 0], ds.z[:, 4])

@@ -98,6 +98,8 @@ def test_covariates_are_read_as_readings_are():
         found = ds.stslr.predict(fit, packed).prediction.values
     np.testing.assert_allclose(found[0], expected[0])
     assert np.isnan(found[1]).all()
+    banded = at.assign_coords(h=at.h.variable.set_dims(("band", "station")))
+    np.testing.assert_allclose(ds.stslr.predict(fit, banded).prediction, expected)
     with pytest.warns(StslrWarning, match="It is converted"):
         found = ds.stslr.predict(fit, at.assign_coords(h=(at.h / 1000).assign_attrs(units="km")))
     np.testing.assert_allclose(found.prediction, expected)

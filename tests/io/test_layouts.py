@@ -115,6 +115,10 @@ def test_a_title_and_a_header_alone():
         read(UK_AIR[: UK_AIR.index("2024-01-01")])
 
 
+def test_a_title_that_is_underlined():
+    assert read(f"Our export\n--- ------\n{TABLE}").v.shape == (1, 2)
+
+
 def test_files_joined_end_to_end():
     assert read(TABLE + TABLE.replace(",a,", ",b,")).v.shape == (2, 2)
 

@@ -153,10 +153,10 @@ def find_xy(ds: xr.Dataset) -> tuple[Hashable, Hashable] | None:
 
 def is_longitude(name: Hashable, variable: xr.Variable) -> bool:
     """Whether a position variable says that it is an angle."""
-    units = variable.attrs.get("units")
+    in_degrees = degrees_per(variable.attrs.get("units")) in (1, -1)
     if variable.attrs.get("standard_name") == X_ATTRS["standard_name"]:
-        return degrees_per(units) == 1
-    return is_true_longitude(name, variable) or degrees_per(units) == 1
+        return in_degrees
+    return is_true_longitude(name, variable) or in_degrees
 
 
 def is_true_longitude(name: Hashable, variable: xr.Variable) -> bool:

@@ -121,7 +121,7 @@ class Clock:
         return {k: v for k, v in (("units", self.units), ("calendar", self.cf_calendar)) if v}
 
     @functools.cached_property
-    def _origin(self) -> Clock | None:
+    def origin(self) -> Clock | None:
         """The date that numeric stamps count from, if their units name one."""
         if " since " not in self.units or self.scale is None:
             return None
@@ -147,8 +147,8 @@ class Clock:
         if self.stamps.dtype.kind in "MO":
             name = getattr(self.stamps[0], "calendar", "standard")
             return "standard" if "gregorian" in name else name
-        if self._origin is not None:
-            return self._origin.calendar
+        if self.origin is not None:
+            return self.origin.calendar
         return self.units if " since " in self.units else f"plain {self.unit}"
 
     @functools.cached_property
@@ -162,7 +162,7 @@ class Clock:
         first = self.stamps[0]
         kind = self.stamps.dtype.kind
         if self.numeric:
-            return float(first) * (self.scale or 1.0) + (self._origin.epoch if self._origin else 0)
+            return float(first) * (self.scale or 1.0) + (self.origin.epoch if self.origin else 0)
         if kind == "O":
             zero = first.replace(
                 year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0

@@ -125,6 +125,8 @@ def _checked(
             f"(found {some(ds.variables, 10)}). Add it as a variable or column of that name."
         )
     found = ds[name]
+    # A raster brings a dimension for its one band.
+    found = found.squeeze([d for d, size in found.sizes.items() if size == 1 and d not in dims])
     if found.dtype.kind not in "fiub" or not {*found.dims} <= {*dims}:
         raise ValueError(
             f"The covariate {name!r} holds {found.dtype} on {found.dims}. It must hold numbers "

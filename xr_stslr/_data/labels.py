@@ -96,7 +96,16 @@ def instants(clock: Clock, time: Times) -> Array:
     """One stamp for each time. A partial date stands for its start."""
     stamps = as_stamps(time)
     kind = clock.stamps.dtype.kind
-    theirs = Clock.of(stamps, getattr(time, "attrs", {})).units
+    given = Clock.of(stamps, getattr(time, "attrs", {}))
+    theirs = given.units
+    if kind in "MO" and given.origin is not None:
+        stamps = (
+            xr.coders.CFDatetimeCoder(kind == "O")
+            .decode(xr.Variable("time", stamps, given.attrs))
+            .values
+        )
+    elif clock.origin is not None and stamps.dtype.kind in "UMO" and stamps.size:
+        return _counted(clock, clock.origin, time)
     if clock.units and theirs and theirs != clock.units:
         raise ValueError(
             f"Some times are in {theirs!r}, but the data's are in {clock.units!r}. Give both "
@@ -121,6 +130,16 @@ def instants(clock: Clock, time: Times) -> Array:
         f"time={time!r} does not match the data's time axis. Give one time or a list of "
         f"times, with no missing ones, like {clock.label(0)!r}."
     )
+
+
+def _counted(clock: Clock, origin: Clock, time: Times) -> Array:
+    """Dates as the numbers of a clock that counts from the `origin`."""
+    if origin.calendar == "standard" and as_stamps(time).dtype.kind in "UM":
+        dated = Clock(np.zeros(1, "M8[s]"))
+        days = dated.days_of(instants(dated, time)) - origin.epoch
+    else:
+        days = origin.days_of(instants(origin, time))
+    return np.round(days / (clock.scale or 1.0), 9)
 
 
 class _UnclearHour(ValueError):

@@ -45,7 +45,7 @@ _SPELLINGS = {
     "h": "hour|hr|h",
     "min": "minute|min",
     "s": "second|sec",
-    "deg": "(decimal|angular|arc)?(degree|deg|°)([ensw]|east|north)?|dd",
+    "deg": "(decimal|angular|arc)?(degree|deg|°)([ensw]|east|north|west|south)?|dd",
     "rad": "radian|rad",
     "arcmin": "(arc|angular)min(ute)?",
     "arcsec": "(arc|angular)sec(ond)?",
@@ -105,8 +105,14 @@ def days_per(units: object) -> float | None:
 
 
 def degrees_per(units: object) -> float | None:
-    """Degrees in one of `units`, or None if that is no known angle."""
-    return _factor(_DEGREES, units)
+    """Degrees in one of `units`, or None if that is no known angle.
+
+    Degrees west or south count backward. A remark in brackets is passed over.
+    """
+    bare = re.sub(r"\s*[(\[].*[)\]]\s*$", "", str(units))
+    size = _factor(_DEGREES, bare)
+    backward = re.search(r"(?i:w|west|south|[\s_°]s)$|[a-z]S$", bare)
+    return -size if size and backward else size
 
 
 def length_in_words(km: float) -> str:

@@ -73,6 +73,8 @@ def fit_record(
 ) -> Fit:
     """`fit`, but its warnings are only kept. If `seeded`, a model's values are a start."""
     template = _template(model, options, record)
+    if seeded and isinstance(model, Model):
+        record.clock.warn_of_durations(model.params)
     for term in options.mean if seeded else ():
         record.clock.warn_of_durations(term.lags())
     kind = Gaussian if options.transform is None else by_keyword(Marginal)[options.transform]

@@ -72,11 +72,13 @@ def _without_footer(frame: pd.DataFrame) -> pd.DataFrame:
         return any(cells.is_number(text) or dates.looks_like_date(text) for text in texts)
 
     usual = filled(0)
+    # In a list of stations, a row of words alone is a station without a position.
+    dated = any(map(dates.looks_like_date, usual)) or has_data(usual[:1])
     end = len(frame)
     notes = []
     while end > max(len(frame) - _FOOTER_ROWS, 1):
         texts = filled(end - 1)
-        is_note = has_data(usual) and not has_data(texts) and 2 * len(texts) <= len(usual)
+        is_note = dated and not has_data(texts) and 2 * len(texts) <= len(usual)
         if texts and not (is_note or _FOOTER.fullmatch(cells.tidy(frame.iloc[end - 1, 0]))):
             break
         notes += texts[:1]

@@ -19,6 +19,8 @@ from xr_stslr._io import cells, dates, headings
 from xr_stslr._messages import count, some, warn
 from xr_stslr._types import Array
 
+# Enough rows to show what kind of number a column holds.
+_SAMPLE_ROWS = 10_000
 _SINGLE_PRECISION = float(np.finfo(np.float32).eps)
 
 
@@ -114,7 +116,22 @@ def _meaning(
         side.attrs["units"] = None if stated.geographic and not degrees_per(unit) else unit
     # A heading such as "lon" must not outvote a projected crs= that suits its values.
     names = xy if stated.geographic else (f"the column {xy[0]}", f"the column {xy[1]}")
-    return meaning(names, east, north, stated)
+    space, factors = meaning(names, east, north, stated)
+    if space.unit != "km" and _could_be_degrees(*values):
+        warn(
+            f"{xy[0]!r} and {xy[1]!r} are taken as a plane with no unit, but they look like "
+            "degrees. If they are, give crs=4326."
+        )
+    return space, factors
+
+
+def _could_be_degrees(x: Array, y: Array) -> bool:
+    """In range and written to about a metre, for a region that lies away from the origin."""
+    x, y = (side[:_SAMPLE_ROWS][np.isfinite((x + y)[:_SAMPLE_ROWS])] for side in (x, y))
+    if not len(x) or abs(x).max() > 360 or abs(y).max() > 90:
+        return False
+    written = np.array_equal(y, y.round(8)) and not np.array_equal(y, y.round(2))
+    return written and abs(y).min() > np.ptp(y)
 
 
 def _checked(positions: Positions) -> Positions:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -149,6 +148,11 @@ def _is_data(first: _Row, second: _Row) -> bool:
     return len(numbers) == len(first) or not all(cell.isdigit() for cell in numbers)
 
 
+def _is_delimited(lines: list[str]) -> bool:
+    """Whether some separator other than blanks parts every one of the rows alike."""
+    return any(_evenness(_split(lines, separator)) == 1 for separator in _SEPARATORS[:-1])
+
+
 def plain_table(text: IO[str], name: str) -> tuple[IO[str], Layout]:
     """The text, rewritten if it is in an agency's layout, and its layout as a plain table."""
 
@@ -173,7 +177,7 @@ def plain_table(text: IO[str], name: str) -> tuple[IO[str], Layout]:
     if separator := layouts.rdb_separator(lines()):
         return rewritten(layouts.from_rdb(lines(), separator, name))
     rule = layouts.rule_in(head)
-    if rule is not None and not re.search(r"[\t;|]", head[rule - 1]):
+    if rule is not None and not _is_delimited(head[rule + 1 :]):
         return rewritten(
             layouts.from_fixed_widths(head[rule - 1], head[rule], lines(rule + 1), name)
         )

@@ -45,7 +45,7 @@ def warn_if_below_zero(record: Record, predicted: Values) -> None:
     negative = predicted < 0
     if not negative.any() or (values < 0).any():
         return
-    if (values == 0).sum() >= MANY_ZEROS * (~np.isnan(values)).sum() and np.nanmax(values) != 1:
+    if (values == 0).sum() > MANY_ZEROS * (~np.isnan(values)).sum() and np.nanmax(values) != 1:
         warn(
             f"{record.name!r} is never negative, but {negative.mean():.0%} of the results are "
             f"below zero, down to {np.nanmin(predicted):.3g}. A Gaussian field cannot describe so "
