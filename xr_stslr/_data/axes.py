@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Collection, Hashable, Iterable
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -35,6 +36,7 @@ _LAT_WORDS = "lat|latitud|latitude|latitudine|breite|breedtegraad"
 _BYTES_PER_VALUE = 16
 
 Data = xr.Dataset | xr.DataArray
+DataT = TypeVar("DataT", xr.Dataset, xr.DataArray)
 _Test = Callable[[str, xr.Variable], bool]
 
 

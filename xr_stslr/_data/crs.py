@@ -145,9 +145,11 @@ def find_crs(ds: xr.Dataset, position: Hashable, var: Hashable | None = None) ->
             f"The variables name different grid mappings for {position!r}: {every(found)}. Select "
             "one variable with its mapping, or name the CRS with ds.stslr.set_axes(crs=...)."
         )
+    if first:
+        return first
     elsewhere = {name for each in ds.variables.values() for name in linked_mappings(each)}
-    usual = held([name for name in ("spatial_ref", "crs") if name not in elsewhere and not first])
-    if crs := first or next(iter(usual.values()), None):
+    usual = held([name for name in ("spatial_ref", "crs") if name not in elsewhere])
+    if crs := next(iter(usual.values()), None):
         return crs
     if (crs := variable.attrs.get("crs", ds.attrs.get("crs"))) is not None:
         return str(parse_crs(crs).to_wkt())

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xr_stslr._data import axes, geometry
+from xr_stslr._data.axes import DataT
 from xr_stslr._data.clock import Clock
 from xr_stslr._data.crs import CRS, grid_mapping, parse_crs
 from xr_stslr._data.record import read_clock, read_stations
@@ -21,8 +22,6 @@ from xr_stslr._parallel.memory import check_memory
 
 if TYPE_CHECKING:
     import geopandas
-
-DataT = TypeVar("DataT", xr.Dataset, xr.DataArray)
 
 
 def describe(data: axes.Data) -> pd.Series:

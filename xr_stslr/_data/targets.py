@@ -164,9 +164,11 @@ def _own_times(targets: Targets) -> xr.DataArray | None:
         time = decoded(name, ds.variables[name])
         return xr.DataArray(time.to_base_variable(), name=name)
     for name, variable in ds.variables.items():
-        dates = axes.is_dates(variable.to_base_variable().set_dims(variable.dims or "one"))
-        if str(name).lower() in _OWN_TIMES and variable.ndim < 2 and (dates or not variable.ndim):
-            return xr.DataArray(variable.to_base_variable(), name=name)
+        if str(name).lower() not in _OWN_TIMES or variable.ndim > 1:
+            continue
+        time = variable.to_base_variable()
+        if not time.ndim or axes.is_dates(time):
+            return xr.DataArray(time, name=name)
     return None
 
 

@@ -40,9 +40,9 @@ _STALE_SHARE = 0.5
 
 def is_code(values: Array, codes: Array | list[float]) -> Array:
     """Where the values are one of the codes, though either was rounded to single precision."""
-    found = np.zeros(values.shape, bool)
     if values.dtype.kind != "f":
         return np.isin(values, codes)
+    found = np.zeros(values.shape, bool)
     with np.errstate(over="ignore"):
         rounded = values.astype(np.float32, copy=False)
         for code, short in zip(codes, np.array(codes, np.float32), strict=True):
@@ -131,8 +131,9 @@ def _meaning(name: Hashable, variable: xr.Variable) -> tuple[_Meaning, Array]:
     gaps = [gap for key in _GAPS for gap in _numbers(name, attrs, key)]
     codes = [gap for key in _GAPS[:2] for gap in _numbers(name, encoding, key)]
     codes = [code for code in codes if stored.kind == "f" and not code.is_integer()]
-    if "source" in encoding and "_FillValue" not in {*attrs, *encoding}:
-        codes += [_DEFAULT_FILL[kind] for kind in [stored.str[1:]] if kind in _DEFAULT_FILL]
+    kind = stored.str[1:]
+    if kind in _DEFAULT_FILL and "source" in encoding and "_FillValue" not in {*attrs, *encoding}:
+        codes.append(_DEFAULT_FILL[kind])
     gaps += [code * done[0] + done[1] for code in codes]
 
     limits, packed = _valid_range(name, variable, stored)

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import TypeVar
 
 import pandas as pd
 import xarray as xr
 
 from xr_stslr._data import axes
+from xr_stslr._data.axes import DataT
 from xr_stslr._data.crs import grid_mapping
 from xr_stslr._data.positions import read_sites
 from xr_stslr._data.space import Space
 from xr_stslr._data.values import decoded
 from xr_stslr._parallel.graph import as_leaf
 
-DataT = TypeVar("DataT", xr.Dataset, xr.DataArray)
 CONVENTIONS = "CF-1.11"
 # Attributes that name other variables, which a result does not have.
 _LINKS = ("bounds", "climatology", "grid_mapping", "ancillary_variables", "coordinates")

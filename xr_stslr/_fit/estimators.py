@@ -24,7 +24,7 @@ from xr_stslr._scale.scale import unscaled
 from xr_stslr._types import Array
 from xr_stslr._variogram.empirical import EmpiricalVariograms
 from xr_stslr._variogram.pairing import FEW_TIMES
-from xr_stslr._variogram.semivariances import ONE_STATION
+from xr_stslr._variogram.semivariances import OWN_PAIRS
 
 Method = Literal["marginal", "sequential", "surface", "likelihood"]
 # The marginals often put a nugget at zero, where the likelihood is too steep to start from. This
@@ -82,7 +82,7 @@ class Sequential(Estimator):
     def solve(self, problem: Problem) -> Solution:
         if len(problem.latent.clock) < FEW_TIMES:
             return super().solve(problem)  # the temporal marginal cannot stand alone
-        first = problem.variograms.rows.cell == ONE_STATION
+        first = problem.variograms.rows.cell == OWN_PAIRS
         estimate = fit_variograms(problem.variograms, problem.search, problem.start, first=first)
         return Solution(estimate, problem.trend)
 

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xr_stslr._data import axes
+from xr_stslr._data.axes import DataT
 from xr_stslr._data.writing import link_crs
 from xr_stslr._io import cells, headings, joining, places
 from xr_stslr._io.files import File
 from xr_stslr._messages import count, some, warn
-
-_Data = TypeVar("_Data", xr.Dataset, xr.DataArray)
 
 
 def station_dimension(ds: xr.Dataset) -> Hashable:
@@ -47,7 +45,7 @@ def id_variable(ds: xr.Dataset, dim: Hashable) -> Hashable | None:
     return next(iter(headings.matching(along, [*headings.STATION, ".+(?:id|name)"])), None)
 
 
-def assign_stations(data: _Data, gdf: pd.DataFrame | File, *, on: Hashable | None = None) -> _Data:
+def assign_stations(data: DataT, gdf: pd.DataFrame | File, *, on: Hashable | None = None) -> DataT:
     """Join positions and station attributes to a record by id.
 
     Parameters
@@ -83,14 +81,15 @@ def assign_stations(data: _Data, gdf: pd.DataFrame | File, *, on: Hashable | Non
     taken = [n for n, v in ds.variables.items() if v.dims != (dim,) or n in (dim, name)]
     new, listed = joining.join(ids, table, spelling, on, taken=taken)
     result = joining.overlay(ds, new, dim)
+    xy = places.position_names(new)
     if not listed.all():
         warn(
             f"The station table lacks {count((~listed).sum(), 'station')} of {len(ids):,}: "
             f"{some(ids[~listed])}. They keep the position and attributes they had, if any."
         )
-    elif xy := places.position_names(new):
+    elif xy:
         places.note_unplaced(new.assign_coords({xy[0]: ("station", result[xy[0]].values)}))
-    if places.position_names(new):
+    if xy:
         link_crs(result)
     if isinstance(data, xr.Dataset):
         return result

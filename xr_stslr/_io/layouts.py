@@ -143,6 +143,10 @@ def _is_beside(heading: str) -> bool:
     return bool(headings.matching([heading], _BESIDE_READINGS))
 
 
+def _first_reading(header: Row) -> int:
+    return next(k for k, heading in enumerate(header) if _is_beside(heading)) - 1
+
+
 def _is_units(heading: str) -> bool:
     return bool(headings.matching([heading], headings.UNITS))
 
@@ -157,7 +161,7 @@ def _units_in(heading: str, cell: str) -> str:
 
 def site_facts(above: list[Row], header: Row) -> dict[str, dict[int, str]]:
     """The names and positions of sites that stand above a header, by their first column."""
-    first = next(k for k, heading in enumerate(header) if _is_beside(heading)) - 1
+    first = _first_reading(header)
     facts: dict[str, dict[int, str]] = {}
     for row in above:
         given = {k: cell for k, cell in enumerate(row) if cell and k}
@@ -173,7 +177,7 @@ def from_status_columns(
     header: Row, facts: dict[str, dict[int, str]], rows: list[Row]
 ) -> list[Row]:
     """One row a site and time. The units go from beside the readings into their headings."""
-    first = next(k for k, heading in enumerate(header) if _is_beside(heading)) - 1
+    first = _first_reading(header)
     rows = [row + [""] * (len(header) - len(row)) for row in rows]
     readings = [k for k in range(first, len(header)) if header[k] and not _is_beside(header[k])]
     names = {}

@@ -127,7 +127,9 @@ def _meaning(
 
 def _could_be_degrees(x: Array, y: Array) -> bool:
     """In range and written to about a metre, for a region that lies away from the origin."""
-    x, y = (side[:_SAMPLE_ROWS][np.isfinite((x + y)[:_SAMPLE_ROWS])] for side in (x, y))
+    placed = np.flatnonzero(np.isfinite(x[:_SAMPLE_ROWS] + y[:_SAMPLE_ROWS]))
+    x = x[placed]
+    y = y[placed]
     if not len(x) or abs(x).max() > 360 or abs(y).max() > 90:
         return False
     written = np.array_equal(y, y.round(8)) and not np.array_equal(y, y.round(2))

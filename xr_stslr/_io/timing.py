@@ -23,6 +23,7 @@ _DRIFT = 0.1
 _STRAYS = 0.02
 # The usual step is plain from the stations that have about this many readings between them.
 _SAMPLE_READINGS = 10_000
+# Where no station reads twice, this many steps leave the record some times to compare.
 _PERIODS_IN_RECORD = 10
 
 
@@ -42,7 +43,6 @@ def usual_step(rows: Array, columns: Array, stamps: Array) -> tuple[int, bool]:
         columns = columns[some]
     row, column = np.divmod(np.unique(rows * len(stamps) + columns), len(stamps))
     gaps = np.diff(stamps[column])[np.diff(row) == 0] / np.timedelta64(1, "s")
-    # If no station reads twice, it is a step that leaves the record some times to compare.
     whole = (stamps.max() - stamps.min()) / np.timedelta64(1, "s")
     usual = np.median(gaps) if gaps.size else max(whole / _PERIODS_IN_RECORD, 1)
     step = int(_SECONDS[np.abs(np.log(_SECONDS / min(usual, _SECONDS[-1]))).argmin()])

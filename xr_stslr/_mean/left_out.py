@@ -61,8 +61,7 @@ class LeftOutMean:
         return cls(equations, used, equations.coefficients(solution), growth)
 
     def _standard(self, columns: Array) -> Array:
-        centre = self.equations.centre[:-1]
-        return (columns - columns[..., :1] * centre) / self.equations.scale[:-1]
+        return regression.standard(columns, self.equations.centre[:-1], self.equations.scale[:-1])
 
     def _units(self, array: Array, start: int, times: int) -> Array:
         """An array with an entry for each unit, so that it broadcasts to (station, time)."""

@@ -177,6 +177,11 @@ def solve(gram: Array, active: Array) -> tuple[Array, Array]:
     return np.where(used, swept[..., :size, size], 0), used
 
 
+def standard(columns: Array, centre: Array, size: Array) -> Array:
+    """From columns on the last axis, or from anything linear in them. The constant is first."""
+    return (columns - columns[..., :1] * centre) / size
+
+
 def inverse(matrices: Array, used: Array) -> Array:
     """The inverses of the parts in the `used` rows and columns, with zeros elsewhere."""
     kept = used[..., :, None] & used[..., None, :]

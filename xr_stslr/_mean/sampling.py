@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_stslr._covariance.covariance import Covariance
-from xr_stslr._covariance.points import Pairs, Places
+from xr_stslr._covariance.points import ONE_STATION, Pairs, Places
 from xr_stslr._data import geometry
 from xr_stslr._data.clock import Clock
 from xr_stslr._data.domain import Domain, RecordDomain
@@ -111,7 +111,7 @@ class _Averages(NamedTuple):
         nodes = np.unique(np.rint(np.geomspace(1, len(ticks.lags), _LAGS)).astype(int) - 1)
         lags = ticks.lags[nodes]
         table = covariance.at(Pairs.apart(distances[:, None]), lags)
-        own = covariance.at(Pairs(np.zeros(1), np.ones(1, bool)), lags)
+        own = covariance.at(ONE_STATION, lags)
 
         shares = counts / counts.sum()
         of_groups = np.bincount(group_of, shares)

@@ -46,8 +46,7 @@ class Uncertainty(Storable):
     products: Array | None
 
     def standard(self, columns: Array) -> Array:
-        """From columns on the last axis, or from anything linear in them. The constant is first."""
-        return (columns - columns[..., :1] * self.centre) / self.size
+        return regression.standard(columns, self.centre, self.size)
 
     def as_fitted(self, fields: int, normals: Array | None) -> MeanError:
         """The fit's own coefficients; with `normals` on (column, field), draws around them."""

@@ -23,7 +23,7 @@ SECTOR_TOLERANCE = 15.0
 _WITHIN_SECTOR = np.array([-10, 0, 10])
 # The `cell` of a row over every pair of stations, of a station with itself, and of contrasts.
 ALL_PAIRS = -1
-ONE_STATION = -2
+OWN_PAIRS = -2
 CONTRASTS = -3
 # A jackknife of fewer blocks is too rough to give a standard error.
 _JACKKNIFE_BLOCKS = (8, 12)
@@ -186,7 +186,7 @@ def within_stations(sums: Array, estimator: VariogramEstimator) -> Semivariances
         sums[:, :, kept],
         _gamma(estimator),
         weight,
-        ONE_STATION,
+        OWN_PAIRS,
         Nodes(lag=lag[kept, None], same=True),
     )
 
@@ -224,7 +224,7 @@ def from_sample_variances(moments: Array, positions: Array, days: Array) -> Semi
     rows = Semivariances.of(moments, between, weight, ALL_PAIRS, nodes)
     if len(days) > 1:
         nodes = Nodes(lag=_separations(days[:, None], 2 * _NODES)[None], same=True)
-        rows = Semivariances.of(moments, within, weight, ONE_STATION, nodes) + rows
+        rows = Semivariances.of(moments, within, weight, OWN_PAIRS, nodes) + rows
     return rows[rows.gamma > 0]
 
 
