@@ -12,6 +12,7 @@ from xr_stslr import _accessor, _deferred, datasets, theory  # noqa: F401  (the 
 from xr_stslr._covariance.classical import Metric, ProductSum, Separable, SumMetric
 from xr_stslr._covariance.families import STSLR, Gneiting, Heine, Ma
 from xr_stslr._covariance.family import Family
+from xr_stslr._covariance.matern import LocalCycle, Matern, StaticField, VaryingSlope
 from xr_stslr._covariance.model import Model
 from xr_stslr._covariance.nuggets import Noise, SiteNugget
 from xr_stslr._covariance.spartan import Spartan
@@ -45,7 +46,9 @@ __all__ = [
     "Fit",
     "Gneiting",
     "Heine",
+    "LocalCycle",
     "Ma",
+    "Matern",
     "Metric",
     "Model",
     "Noise",
@@ -53,9 +56,11 @@ __all__ = [
     "Separable",
     "SiteNugget",
     "Spartan",
+    "StaticField",
     "StslrWarning",
     "SumMetric",
     "Trend",
+    "VaryingSlope",
     "assign_stations",
     "compare",
     "covariance",

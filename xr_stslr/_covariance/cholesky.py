@@ -61,6 +61,12 @@ def factorise(matrix: Array, stations: Array) -> Array:
     raise Singular(sorted({*stations[blamed].tolist()}))
 
 
+def precision(matrix: Array, stations: Array) -> Array:
+    """The inverse of a covariance matrix whose rows are readings at `stations`."""
+    whitener = invert(factorise(matrix, stations))
+    return whitener.T @ whitener
+
+
 def invert(lower: Array) -> Array:
     """The inverse of a lower factor."""
     if len(lower) <= _SMALL_FACTOR:

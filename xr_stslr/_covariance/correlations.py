@@ -103,7 +103,40 @@ def classical(shape: ShapeName, h: Array, smoothness: float) -> Array:
     if shape == "spherical":
         h = np.minimum(h, 1.0)
         return 1 - h * (1.5 - 0.5 * h * h)
+    return _by_bessel(h, smoothness)
+
+
+def _by_bessel(h: Array, smoothness: float) -> Array:
     x = np.clip(h, 1e-25, 800.0)
     scale = 2 ** (1 - smoothness) / math.gamma(smoothness)
-    matern = scale * x**smoothness * scipy.special.kv(smoothness, x)
-    return np.where(h == 0, 1.0, np.minimum(matern, 1.0))
+    value = scale * x**smoothness * scipy.special.kv(smoothness, x)
+    return np.where(h == 0, 1.0, np.minimum(value, 1.0))
+
+
+@np.errstate(under="ignore")
+def matern(h: Array, smoothness: float) -> Array:
+    """The Matérn correlation, in closed form where it has one."""
+    if smoothness == 0.5:
+        return np.exp(-h)
+    if smoothness == 1.5:
+        return (1 + h) * np.exp(-h)
+    if smoothness == 2.5:
+        return (1 + h + h * h / 3) * np.exp(-h)
+    if smoothness == 1:
+        x = np.maximum(h, 1e-25)
+        return x * scipy.special.k1(x)
+    return _by_bessel(h, smoothness)
+
+
+@np.errstate(under="ignore")
+def matern_decline(h: Array, smoothness: float) -> Array:
+    """−ρ′(h) / h of `matern`. It is finite at zero, where every use multiplies it by h²."""
+    if smoothness > 1:
+        return matern(h, smoothness - 1) / (2 * (smoothness - 1))
+    x = np.clip(h, 1e-25, 800.0)
+    if smoothness == 0.5:
+        return np.exp(-x) / x
+    if smoothness == 1:
+        return scipy.special.k0(x)
+    scale = 2 ** (1 - smoothness) / math.gamma(smoothness)
+    return scale * x ** (smoothness - 1) * scipy.special.kv(1 - smoothness, x)

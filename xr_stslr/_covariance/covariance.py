@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -42,7 +43,10 @@ class Covariance:
 
     def diagonal(self, points: Points) -> Array:
         """The variance at each point."""
-        return np.broadcast_to(self.sill, points.shape)
+        if not self.covariates:
+            return np.broadcast_to(self.sill, points.shape)
+        own = self.pairs(points.places, points.places)
+        return np.broadcast_to(self.at(own, NO_LAG), points.shape)
 
     @functools.cached_property
     def sill(self) -> float:
@@ -56,6 +60,34 @@ class Covariance:
     @functools.cached_property
     def station_kernels(self) -> tuple[StationKernel, ...]:
         return tuple(k for k in self.kernels if isinstance(k, StationKernel))
+
+    @functools.cached_property
+    def covariates(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for k in self.kernels for name in k._covariates()))
+
+    @functools.cached_property
+    def periods(self) -> tuple[float, ...]:
+        """Infinity, which stands for the level, and then those of the kernels that repeat."""
+        periods = (period for kernel in self.kernels if (period := kernel._period()) is not None)
+        return tuple(dict.fromkeys([math.inf, *periods]))
+
+    @functools.cached_property
+    def by_period(self) -> tuple[Covariance, ...]:
+        """The part that repeats with each of the `periods`."""
+        return tuple(self._with_period(period) for period in self.periods)
+
+    @functools.cached_property
+    def moving(self) -> Covariance:
+        """The part that fades with time."""
+        return self._with_period(None)
+
+    def offsets_at(self, places: Places) -> Array:
+        """The variance at each place of the parts that repeat."""
+        own = self.pairs(places, places)
+        return _total((part.at(own, NO_LAG) for part in self.by_period), own, NO_LAG)
+
+    def _with_period(self, period: float | None) -> Covariance:
+        return replace(self, kernels=tuple(k for k in self.kernels if k._period() == period))
 
     # The order of the next two sums is kept from release to release. The fastest waves of a
     # simulation follow the last digits of a fit, so rounding decides what field a seed gives.
@@ -110,13 +142,19 @@ class Covariance:
     def pairs(self, first: Places, second: Places) -> Pairs:
         """Each of the first places with its like among the second. The two broadcast."""
         between = self.stretched(first.positions - second.positions)
-        return Pairs(np.linalg.norm(between, axis=-1), first.stations == second.stations)
+        distance = np.linalg.norm(between, axis=-1)
+        covariates = {name: (z, second.covariates[name]) for name, z in first.covariates.items()}
+        return Pairs(distance, first.stations == second.stations, covariates)
 
     def all_pairs(self, first: Places, second: Places) -> Pairs:
         """Each of the first places with each of the second."""
         here = self.stretched(first.positions)
         there = self.stretched(second.positions)
-        return Pairs(geometry.distances(here, there), first.stations[:, None] == second.stations)
+        same = first.stations[:, None] == second.stations
+        covariates = {
+            name: (z[:, None], second.covariates[name]) for name, z in first.covariates.items()
+        }
+        return Pairs(geometry.distances(here, there), same, covariates)
 
 
 def _total(parts: Iterable[Array], pairs: Pairs, lag: Array) -> Array:

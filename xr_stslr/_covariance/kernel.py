@@ -33,6 +33,16 @@ class Kernel:
         """The part of the covariance that is the same at every lag."""
         return np.zeros_like(pairs.distance)
 
+    def _period(self) -> float | None:
+        """After how many days the term repeats itself: infinity for a constant, and None if it
+        fades. One that repeats is its value at lag zero times cos(2π lag / period).
+        """
+        return None
+
+    def _covariates(self) -> tuple[str, ...]:
+        """The covariates that the term needs at each place."""
+        return ()
+
     def _slopes(self, pairs: Pairs, lag: Array) -> dict[str, Array]:
         """The covariance's derivatives by the fields for which they have a closed form."""
         return {}

@@ -48,7 +48,7 @@ class Model:
         """The parameters by name. Those of a second family end in ``_2``, and so on."""
         terms = self.terms
         slots = parameter_slots(self)
-        return {name: getattr(terms[slot.term], slot.field) for name, slot in slots.items()}
+        return {name: terms[slot.term]._value(slot.field) for name, slot in slots.items()}
 
     def replace(self, **params: Duration) -> Model:
         """A copy with the named parameters changed."""
@@ -59,7 +59,7 @@ class Model:
         for name, value in params.items():
             changes[slots[name].term][slots[name].field] = value
         return combine(
-            dataclasses.replace(term, **change) if change else term
+            term._changed(change) if change else term
             for term, change in zip(self.terms, changes, strict=True)
         )
 
@@ -141,7 +141,7 @@ class Model:
 
         No data can separate λ from ξ, so `lam` is yours to name.
         """
-        families = [term for term in self.terms if not term._rank]
+        families = [term for term in self.terms if not term._rank and not term._prefix]
         if len(families) != 1 or not families[0]._in_paper_form:
             raise TypeError(f"to_paper needs a model with one STSLR term; this is {self!r}.")
         if not lam > 0:
@@ -170,6 +170,8 @@ class Term(Model, Kernel, Storable):
     # A sum has any number of terms of rank 0, and then at most one of each higher rank.
     _rank: ClassVar[int] = 0
     _in_paper_form: ClassVar[bool] = False
+    # What the names of its parameters start with. Such terms follow the families.
+    _prefix: ClassVar[str] = ""
 
     def __post_init__(self) -> None:
         for field, parameter in self._parameters().items():
@@ -184,6 +186,15 @@ class Term(Model, Kernel, Storable):
         bounds = tuple((field, tuple(ends)) for field, ends in self.bounds.items())
         cls: type = type(self)
         return parameters_of(cls, bounds)
+
+    def _value(self, field: str) -> float:
+        """Of one of the `_parameters`."""
+        value: float = getattr(self, field)
+        return value
+
+    def _changed(self, changes: Mapping[str, Any]) -> Self:
+        """With other values of some `_parameters`."""
+        return dataclasses.replace(self, **changes)
 
     def _title(self) -> str:
         """The term's structure in a word, without its parameters."""
@@ -257,7 +268,7 @@ class Sum(Model):
 def combine(terms: Iterable[Term]) -> Model:
     """The sum of the terms, in order of rank, with nuggets of one kind merged."""
     merged: list[Term] = []
-    for term in sorted(terms, key=lambda term: term._rank):
+    for term in sorted(terms, key=lambda term: (term._rank, bool(term._prefix))):
         if term._rank and merged and merged[-1]._rank == term._rank:
             merged[-1] = merged[-1]._merged(term)
         else:
@@ -280,9 +291,10 @@ def parameter_slots(model: Model) -> dict[str, Slot]:
     """
     slots: dict[str, Slot] = {}
     for position, term in enumerate(model.terms):
-        suffix = f"_{position + 1}" if position and not term._rank else ""
+        earlier = sum(other._prefix == term._prefix for other in model.terms[:position])
+        suffix = f"_{earlier + 1}" if earlier and not term._rank else ""
         for field, parameter in term._parameters().items():
-            name = (parameter.label or field) + suffix
+            name = term._prefix + (parameter.label or field) + suffix
             if name in slots:
                 words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(term).__name__).lower()
                 name = f"{words}_{field}{suffix}"

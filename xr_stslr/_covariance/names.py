@@ -28,7 +28,7 @@ def _term(word: str) -> Term:
     if word not in terms:
         plain = [name for name in terms if name not in shaped]
         raise ValueError(
-            f"model={word!r} is not known. Use {every([*plain, *shaped])}; the last four "
+            f"model={word!r} is not known. Use {every(['auto', *plain, *shaped])}; the last four "
             "take a shape, as in 'metric_matern', and names add, as in 'stslr+stslr'."
         )
     fields = dataclasses.fields(terms[word])
@@ -45,8 +45,9 @@ def blank(model: Model) -> Model:
     """The model's structure, with placeholders for its scales and defaults for its shapes."""
     values = {}
     for name, slot in parameter_slots(model).items():
-        fields = dataclasses.fields(model.terms[slot.term])
-        default = next(field.default for field in fields if field.name == slot.field)
+        term = model.terms[slot.term]
+        defaults = {field.name: field.default for field in dataclasses.fields(term)}
+        default = defaults.get(slot.field, dataclasses.MISSING)
         if default is dataclasses.MISSING:
             low, high = slot.parameter.bounds
             default = min(max(_PLACEHOLDER, low), high)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
@@ -55,6 +56,9 @@ class SiteNugget(_Nugget):
 
     def _shared(self, pairs: Pairs, lag: Array) -> Array:
         return pairs.same
+
+    def _period(self) -> float:
+        return math.inf
 
     def _lasting(self, pairs: Pairs) -> Array:
         return self.variance * pairs.same

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, ClassVar, Literal, NamedTuple
@@ -20,12 +21,17 @@ Range = tuple[float, float]
 # ten times the longest leaves no decay.
 _BELOW_SHORTEST = 20
 _ABOVE_LONGEST = 10
+# An axis whose length is this many standard deviations of its covariate has no effect left.
+_FLAT_AXIS = 300
+# A fit starts it at this many, where it has a mild effect and a clear slope.
+AXIS_START = 3
 
 
 class Extent(NamedTuple):
     """The sizes of a record, which make a fit the same in any units.
 
-    No variance may exceed `most_variance` times that of the residuals.
+    No variance may exceed `most_variance` times that of the residuals. `spreads` are the standard
+    deviations of the covariates.
     """
 
     variance: float
@@ -35,6 +41,7 @@ class Extent(NamedTuple):
     span: float
     dimension: int
     most_variance: float
+    spreads: Mapping[str, float] = {}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -190,3 +197,24 @@ class Shape(Parameter):
 
     def logarithmic(self, limits: Range) -> bool:
         return limits[0] > 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class AxisLength(Shape):
+    """A length along a `covariate`, in that one's units."""
+
+    covariate: str
+
+    def allows(self, value: float) -> bool:
+        return value > 0
+
+    @property
+    def rule(self) -> str:
+        return "above zero"
+
+    def typical(self, extent: Extent) -> float:
+        return extent.spreads[self.covariate]
+
+    def limits(self, extent: Extent) -> Range:
+        spread = self.typical(extent)
+        return spread / _BELOW_SHORTEST, _FLAT_AXIS * spread

@@ -5,7 +5,8 @@ A wave and its opposite are the same wave, so ω is drawn without its sign.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy
@@ -16,11 +17,17 @@ from xr_stslr._types import Array
 
 @dataclass(frozen=True, eq=False)
 class Waves:
-    """Waves that share a `variance` equally. Wavevectors have three components."""
+    """Waves that share a `variance` equally. Wavevectors have three components.
+
+    `by_covariate` has the wavenumbers along further axes. With a `slope` (covariate, centre,
+    spread), the waves are multiplied by (covariate − centre) / spread.
+    """
 
     variance: float
     wavevectors: Array
     frequencies: Array
+    by_covariate: Mapping[str, Array] = field(default_factory=dict)
+    slope: tuple[str, float, float] | None = None
 
 
 def even_draws(number: int, random: np.random.Generator) -> Array:
@@ -53,6 +60,18 @@ def radii(shape: ShapeName, smoothness: float, dimension: int, draws: Array) -> 
     nu = smoothness if shape == "matern" else 0.5
     share = np.maximum(scipy.special.betaincinv(nu, dimension / 2, 1 - draws), 1e-24)
     return np.sqrt(1 / share - 1)
+
+
+def further_axes(wavevectors: Array, smoothness: float, number: int, draws: Array) -> Array:
+    """On (wave, axis): further components of the three-dimensional wavevectors of a Matérn.
+
+    A wavevector is a normal vector over √χ²(2ν). Given three components k, that χ² is
+    χ²(2ν + 3) / (1 + k²).
+    """
+    # The last bits of the draws are as good as a stream of their own.
+    random = np.random.default_rng(np.ascontiguousarray(draws[0]).view(np.uint64))
+    divisor = random.chisquare(2 * smoothness + 3, len(draws)) / (1 + (wavevectors**2).sum(axis=1))
+    return random.standard_normal((len(draws), number)) / np.sqrt(divisor)[:, None]
 
 
 def in_space_alone(variance: float, wavevectors: Array) -> Waves:

@@ -123,3 +123,11 @@ class LagTable:
             matrix[few] = self._covariance.at(self._pairs[np.ix_(rows[few], rows)], lag)
             matrix[:, few] = matrix[few].T
         return matrix
+
+
+def node_weights(nodes: Array, values: Array, weights: Array) -> Array:
+    """The weights on the nodes that give a weighted sum over values by linear interpolation."""
+    share, below = np.modf(np.interp(values.ravel(), nodes, np.arange(len(nodes))))
+    both = np.r_[below, below + 1].astype(int)
+    split = np.r_[1 - share, share] * np.tile(weights.ravel(), 2)
+    return np.bincount(both, split, len(nodes) + 1)[:-1]

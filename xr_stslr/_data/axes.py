@@ -188,6 +188,15 @@ def are_degrees(xy: tuple[Hashable, Hashable], east: xr.Variable, north: xr.Vari
     return not ((np.abs(east.values) > 360).any() or (np.abs(north.values) > 90).any())
 
 
+def is_position(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether a variable is a position of any kind, the one in use or another."""
+    tags = (LON_ATTRS, LAT_ATTRS, X_ATTRS, Y_ATTRS, ROTATED_LON_ATTRS, ROTATED_LAT_ATTRS)
+    tests = [_tagged("standard_name", attrs["standard_name"]) for attrs in tags]
+    tests += [_in_degrees("east"), _in_degrees("north")]
+    tests.append(_named(LON_NAMES + LAT_NAMES + X_NAMES + Y_NAMES))
+    return is_geometry(variable) or any(test(str(name).lower(), variable) for test in tests)
+
+
 def find_ids(ds: xr.Dataset, dim: Hashable) -> Hashable | None:
     """The name of the variable that holds the station ids, if there is one."""
     tagged = [n for n in _where(ds, _tagged("cf_role", "timeseries_id")) if ds[n].dims == (dim,)]

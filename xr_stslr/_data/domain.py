@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ import xarray as xr
 
 from xr_stslr._data import axes
 from xr_stslr._data.clock import Clock
+from xr_stslr._data.covariates import SCALES, CovariateRange, stored
 from xr_stslr._data.labels import stamps_of
 from xr_stslr._data.record import Record
 from xr_stslr._data.space import Sites
@@ -34,8 +34,11 @@ class Domain:
     clock: Clock
     days: Array
 
-    def covariate(self, name: str, units: str | None) -> Values:
-        """A covariate as a column. `units` are those in which it was fitted."""
+    def covariate(self, name: str, units: str | None, *, gaps: bool = False) -> Values:
+        """A covariate as a column. `units` are those in which it was fitted.
+
+        If it may have `gaps`, they are NaN and call for no remark.
+        """
         raise NotImplementedError
 
 
@@ -49,11 +52,12 @@ class RecordDomain(Domain):
     def of(cls, record: Record) -> RecordDomain:
         return cls(record.sites, record.clock, record.clock.days, record)
 
-    def covariate(self, name: str, units: str | None) -> Values:
+    def covariate(self, name: str, units: str | None, *, gaps: bool = False) -> Values:
         station, time = self.record.dims
-        name = _stored_name(self.record.dataset, name)
-        found = _checked(self.record.dataset, name, units, self.record.dims, "data")
-        return _as_column(self.record.align(found), [station], time)
+        variable, scale = stored(self.record.dataset, name)
+        found = _checked(self.record.dataset, variable, units, self.record.dims, "data")
+        column = _as_column(self.record.align(found), [station], time)
+        return column if scale is None else SCALES[scale](column)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,25 +66,36 @@ class TargetDomain(Domain):
 
     targets: Targets
     stamps: Array
+    # Several parts may ask for one covariate, and a remark on it is made once.
+    _columns: dict[tuple[str, str | None], Values] = field(default_factory=dict)
 
     @classmethod
     def of(cls, targets: Targets, clock: Clock, stamps: Array) -> TargetDomain:
         return cls(targets.sites, clock, clock.days_of(stamps), targets, stamps)
 
-    def covariate(self, name: str, units: str | None) -> Values:
+    def covariate(self, name: str, units: str | None, *, gaps: bool = False) -> Values:
+        if (name, units) not in self._columns:
+            self._columns[name, units] = self._covariate(name, units, gaps)
+        return self._columns[name, units]
+
+    def _covariate(self, name: str, units: str | None, gaps: bool) -> Values:
         ds = self.targets.dataset
         places = self.targets.dims
-        name = _stored_name(ds, name)
-        varies_in_time = name in ds.variables and {*ds[name].dims} - {*places}
+        variable, scale = stored(ds, name)
+        varies_in_time = variable in ds.variables and {*ds[variable].dims} - {*places}
         time = axes.find_time(ds) if varies_in_time else None
         dim = "time" if time is None else ds[time].dims[0]
-        found = _checked(ds, name, units, (*places, dim), "targets")
+        found = _checked(ds, variable, units, (*places, dim), "targets")
         if dim in found.dims:
-            found = found.isel({dim: self._columns_among(ds[time or dim], name)})
+            columns = self._columns_among(ds[time or dim], variable, gaps)
+            found = found.isel({dim: columns})
+            if (columns < 0).any():
+                found = found.where(xr.Variable(dim, columns >= 0))
         if {*places} & {*found.dims}:
             found = found.expand_dims({d: ds.sizes[d] for d in places if d not in found.dims})
         column = _as_column(found, places, dim)
-        if isinstance(column, np.ndarray):
+        column = column if scale is None else SCALES[scale](column)
+        if isinstance(column, np.ndarray) and not gaps:
             lacking = self.sites.placed & ~np.isfinite(column).all(axis=1)
             if lacking.any():
                 warn(
@@ -89,11 +104,11 @@ class TargetDomain(Domain):
                 )
         return column
 
-    def _columns_among(self, times: xr.DataArray, name: str) -> Array:
-        """Where the times asked for lie among those of the covariate `name`."""
+    def _columns_among(self, times: xr.DataArray, name: str, gaps: bool) -> Array:
+        """Where the times asked for lie among those of the covariate `name`; −1 in its `gaps`."""
         known = pd.Index(self.clock.days_of(stamps_of(self.clock, times)))
         columns = known.get_indexer(self.days)
-        if (columns < 0).any():
+        if (columns < 0).any() and not (gaps and (columns >= 0).any()):
             absent = self.clock.on(self.stamps[columns < 0])
             (dim,) = times.dims
             raise ValueError(
@@ -105,15 +120,21 @@ class TargetDomain(Domain):
         return columns
 
 
-def _stored_name(ds: xr.Dataset, name: str) -> str:
-    """The readers join the words of a coordinate's name with underscores."""
-    joined = re.sub(r"\s+", "_", str(name))
-    return joined if name not in ds.variables and joined in ds.variables else name
-
-
-def covariate_units(ds: xr.Dataset, name: str) -> str | None:
-    units = ds[_stored_name(ds, name)].attrs.get("units")
-    return str(units) if units else None
+def static_covariates(
+    domain: Domain, names: Sequence[str], fitted: Mapping[str, CovariateRange]
+) -> dict[str, Array]:
+    """One value for each place, of each of the covariates that a covariance needs."""
+    found = {}
+    for name in names:
+        column = domain.covariate(name, fitted[name].units if name in fitted else None)
+        if column.shape[1] > 1:
+            raise ValueError(
+                f"The covariate {name!r} varies in time, and a term of the covariance needs one "
+                "value for each place. Give its mean over time, or make it a slope with "
+                f"covariates=[{name!r}]."
+            )
+        found[name] = np.broadcast_to(column, (len(domain.sites), 1))[:, 0]
+    return found
 
 
 def _checked(
@@ -121,7 +142,7 @@ def _checked(
 ) -> xr.DataArray:
     if name not in ds.variables:
         raise ValueError(
-            f"The trend needs the covariate {name!r}, which is missing from the {whose} "
+            f"The fit needs the covariate {name!r}, which is missing from the {whose} "
             f"(found {some(ds.variables, 10)}). Add it as a variable or column of that name."
         )
     found = ds[name]
@@ -138,7 +159,7 @@ def _checked(
         return found
     change = conversion(given, units)
     warn(
-        f"The trend was fitted to the covariate {name!r} in {units!r}, but in the {whose} it is in "
+        f"The fit has the covariate {name!r} in {units!r}, but in the {whose} it is in "
         f"{given!r}. {'It is converted' if change else 'Nothing is converted'}."
     )
     return found if change is None else found * change[0] + change[1]

@@ -85,3 +85,13 @@ def clusters(points: Array, size: int | None = None, *, number: int | None = Non
         return split(rows[:cut], parts // 2) + split(rows[cut:], parts - parts // 2)
 
     return split(np.arange(len(points)), number)
+
+
+def dealt_apart(points: Array, number: int) -> Array:
+    """A group for each row, of that `number`: the one whose rows so far are farthest from it."""
+    nearest = np.full((number, len(points)), np.inf)
+    groups = np.empty(len(points), int)
+    for row in np.concatenate(clusters(points, 1)):
+        group = groups[row] = nearest[:, row].argmax()
+        nearest[group] = np.minimum(nearest[group], np.linalg.norm(points - points[row], axis=1))
+    return groups

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -13,7 +13,8 @@ from xr_stslr._covariance.model import Model, title
 from xr_stslr._data.axes import Data
 from xr_stslr._data.record import Record, read_record
 from xr_stslr._fit.estimators import Method
-from xr_stslr._fit.pipeline import FitOptions, fit_record
+from xr_stslr._fit.fitting import fit_named, is_auto
+from xr_stslr._fit.pipeline import FitOptions
 from xr_stslr._kriging.interpolation import left_out_idw
 from xr_stslr._marginal.power import TransformName
 from xr_stslr._mean.trend import Trend, TrendName, as_terms
@@ -59,7 +60,8 @@ def compare(
     Parameters
     ----------
     models
-        Names or models as in `fit`, or a mapping from your own labels to them.
+        Names or models as in `fit`, or a mapping from your own labels to them. ``"auto"`` keeps
+        its own method.
     by
         ``"station"`` ranks them for maps and ``"observation"`` for gap filling.
     var, method, trend, transform, anisotropy, neighbors
@@ -97,7 +99,12 @@ def compare(
     with graph.progress_bar("compare", "models", len(labelled)) as bar:
         for label, model in labelled.items():
             try:
-                entries[label] = _entry(record, fit_record(record, model, options), SPLITS[by])
+                own = (
+                    replace(options, method="marginal", neighbors=None)
+                    if is_auto(model)
+                    else options
+                )
+                entries[label] = _entry(record, fit_named(record, model, own, None), SPLITS[by])
             except Exception as error:  # a user's own family can fail in any way
                 entries[label] = _Entry(f"failed: {error}")
                 errors[label] = error

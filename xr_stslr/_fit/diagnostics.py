@@ -51,13 +51,15 @@ class _Findings:
 
 
 def diagnose(
-    problem: Problem, estimate: Estimate, estimator: Estimator
+    problem: Problem, estimate: Estimate, estimator: Estimator, *, briefly: bool
 ) -> tuple[list[str], list[str]]:
     """Warnings, which call for a second look, and notes, which do not."""
     search = problem.search
     model = search.model(estimate.x)
     found = _Findings()
     _check_times(found, problem)
+    if briefly:
+        return found.warnings, found.notes
     if families_of(model):
         _check_marginals(found, problem, model)
     if not estimator.sees_readings and is_unsteady(problem, model):

@@ -9,9 +9,11 @@ import numpy as np
 
 from xr_stslr._covariance.cholesky import naming_stations
 from xr_stslr._covariance.points import Places
-from xr_stslr._data.domain import RecordDomain
 from xr_stslr._data.record import Record
 from xr_stslr._fit import maximise
+from xr_stslr._fit.composite.decomposition import Setting, settled
+from xr_stslr._fit.composite.sample import Sample
+from xr_stslr._fit.design import Design
 from xr_stslr._fit.least_squares import fit_variograms
 from xr_stslr._fit.search import Estimate, Search
 from xr_stslr._likelihood.evaluation import Likelihood, is_exact
@@ -19,14 +21,14 @@ from xr_stslr._mean.estimation import RecordMoments
 from xr_stslr._mean.trend import FittedTrend
 from xr_stslr._messages import Neighbors
 from xr_stslr._parallel.graph import Values
-from xr_stslr._parallel.slabs import like
+from xr_stslr._parallel.threads import one_blas_thread
 from xr_stslr._scale.scale import unscaled
 from xr_stslr._types import Array
 from xr_stslr._variogram.empirical import EmpiricalVariograms
 from xr_stslr._variogram.pairing import FEW_TIMES
 from xr_stslr._variogram.semivariances import OWN_PAIRS
 
-Method = Literal["marginal", "sequential", "surface", "likelihood"]
+Method = Literal["marginal", "sequential", "surface", "likelihood", "composite"]
 # The marginals often put a nugget at zero, where the likelihood is too steep to start from. This
 # share of the variance is clear of that.
 _LEAST_STARTING_NUGGET = 0.02
@@ -35,7 +37,8 @@ _LEAST_STARTING_NUGGET = 0.02
 class Problem(NamedTuple):
     """A record's `latent` field about its least-squares `trend`, and what is sought in it.
 
-    `scale` is the column by which the residuals were divided. `start` is the user's, if any.
+    `scale` is the column by which the residuals were divided. `start` is the user's, if any. The
+    search's template may be `nearly_right` already.
     """
 
     latent: Record
@@ -46,6 +49,8 @@ class Problem(NamedTuple):
     search: Search
     start: Array | None
     neighbors: Neighbors
+    stations: Places
+    nearly_right: bool = False
 
     @property
     def readings(self) -> int:
@@ -101,11 +106,15 @@ class MaximumLikelihood(Estimator):
     def solve(self, problem: Problem) -> Solution:
         latent = problem.latent
         starts = _starts(problem, super().solve(problem).estimate.x)
-        design = _Design.of(problem)
-        positions = problem.trend._basis.origin.plane.local(latent.sites)
-        stations = Places(positions, np.arange(len(positions)))
+        # Short conditioning sets hardly see the level, and a model that does not quite fit can
+        # drive it far outside the data. So the approximation keeps the residuals' mean at zero.
+        design = Design.of(
+            problem.trend, latent, level=is_exact(problem.neighbors, problem.readings)
+        )
         columns = [unscaled(column, problem.scale) for column in design.columns]
-        likelihood = Likelihood(latent, columns, stations, problem.readings, problem.neighbors)
+        likelihood = Likelihood(
+            latent, columns, problem.stations, problem.readings, problem.neighbors
+        )
         objective = maximise.Objective(likelihood, problem.search)
         with objective.bar, naming_stations(latent.sites.names):
             x, settled = maximise.maximise(objective, starts)
@@ -125,37 +134,29 @@ def _starts(problem: Problem, marginal: Array) -> list[Array]:
     return starts
 
 
-class _Design(NamedTuple):
-    """The trend's columns, centred and scaled so that the normal equations keep their digits."""
+class CompositeLikelihood(Estimator):
+    """Blocks of stations, at one time and at a few lags, count as independent."""
 
-    names: list[str]
-    columns: list[Values]
-    centres: Array
-    sizes: Array
+    sees_readings = True
+    most_variance = MaximumLikelihood.most_variance
 
-    @classmethod
-    def of(cls, problem: Problem) -> _Design:
-        basis = problem.trend._basis
-        raw = dict(zip(basis.names, basis.columns(RecordDomain.of(problem.latent)), strict=True))
-        # Short conditioning sets hardly see the level, and a model that does not quite fit can
-        # drive it far outside the data. So the approximation keeps the residuals' mean at zero.
-        free_level = is_exact(problem.neighbors, problem.readings)
-        names = [name for name in problem.trend.coefficients if name != "1" or free_level]
-        centres = [0.0 if name == "1" else float(np.nanmean(raw[name])) for name in names]
-        centred = [raw[name] - centre for name, centre in zip(names, centres, strict=True)]
-        sizes = [float(np.nanmax(abs(column))) for column in centred]
-        columns = [column / size for column, size in zip(centred, sizes, strict=True)]
-        if not problem.latent.lazy:
-            columns = [like(column, problem.latent.values) for column in columns]
-        return cls(names, columns, np.array(centres), np.array(sizes))
-
-    def corrected(self, trend: FittedTrend, solution: Array) -> FittedTrend:
-        """The trend plus those multiples of the columns."""
-        slopes = solution / self.sizes
-        changes = dict(zip(self.names, slopes.tolist(), strict=True))
-        changes["1"] = changes.get("1", 0.0) - sum((slopes * self.centres).tolist())
-        coefficients = {name: old + changes[name] for name, old in trend.coefficients.items()}
-        return replace(trend, coefficients=coefficients)
+    def solve(self, problem: Problem) -> Solution:
+        search = problem.search
+        sample = Sample.of(problem.latent)
+        rows = np.searchsorted(problem.latent.rows, sample.record.rows)
+        fixed = search.template.params.keys() - search.names
+        setting = Setting(sample, problem.stations[rows], search.extent, fixed)
+        design = Design.of(problem.trend, sample.record)
+        with one_blas_thread(), naming_stations(problem.latent.sites.names):
+            found = settled(setting, search.template, design.arrays, fresh=not problem.nearly_right)
+        trend = problem.trend
+        if trend.coefficients:
+            uncertainty = design.uncertainty(trend, found.uncertainty, ~np.isnan(sample.values))
+            trend = design.corrected(trend, found.coefficients)
+            trend = replace(trend, _uncertainty=uncertainty, _held=True)
+        x = search.snapped(search.vector(found.model.params))
+        why = "a composite likelihood gives none; method='likelihood' does"
+        return Solution(Estimate(x, why, np.zeros(len(x), bool)), trend)
 
 
 ESTIMATORS: dict[str, Estimator] = {
@@ -163,4 +164,5 @@ ESTIMATORS: dict[str, Estimator] = {
     "sequential": Sequential(),
     "surface": JointVariogram(),
     "likelihood": MaximumLikelihood(),
+    "composite": CompositeLikelihood(),
 }

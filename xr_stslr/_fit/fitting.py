@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 
 from xr_stslr._covariance.model import Model
 from xr_stslr._data.axes import Data
-from xr_stslr._data.record import read_record
+from xr_stslr._data.record import Record, read_record
 from xr_stslr._data.units import Duration
+from xr_stslr._fit.auto.choosing import fit_auto
+from xr_stslr._fit.covariates import as_names, screened
 from xr_stslr._fit.estimators import Method
 from xr_stslr._fit.pipeline import FitOptions, fit_record
 from xr_stslr._marginal.power import TransformName
+from xr_stslr._mean.estimation import with_readings
+from xr_stslr._mean.terms import Covariate
 from xr_stslr._mean.trend import Trend, TrendName, as_terms
 from xr_stslr._messages import Neighbors, warn
 from xr_stslr._results.fit import Fit
@@ -35,6 +40,7 @@ def fit(
     estimator: VariogramEstimator = "matheron",
     weighting: Weighting = "pooled",
     neighbors: Neighbors = None,
+    covariates: Sequence[str] | None = None,
 ) -> Fit:
     """Fit a trend and a space-time covariance model. No starting values are needed.
 
@@ -43,14 +49,17 @@ def fit(
     var
         The variable. It may be left out when only one fits.
     model
-        A name, which stands for that family with both nuggets: ``"stslr"``, ``"heine"``, ``"ma"``,
-        ``"gneiting"``, ``"spartan"``, ``"separable"``, ``"metric"``, ``"product_sum"`` or
-        ``"sum_metric"``. The last four take a shape, as in ``"metric_matern"``, and names add, as
-        in ``"stslr+stslr"``. Or a model, which gives the structure and the starting values.
+        ``"auto"`` chooses each part of the process on held-out readings; any other keyword that is
+        given holds that part. Another name stands for that family with both nuggets: ``"stslr"``,
+        ``"heine"``, ``"ma"``, ``"gneiting"``, ``"spartan"``, ``"matern"``, ``"separable"``,
+        ``"metric"``, ``"product_sum"`` or ``"sum_metric"``. The last four take a shape, as in
+        ``"metric_matern"``. Names add, as in ``"stslr+stslr"``, or ``"stslr+static"`` for a
+        `StaticField`. A model gives the structure and the starting values.
     method
         ``"marginal"`` matches both marginal variograms at once, ``"sequential"`` first the
         temporal and then the spatial one, as the paper does, and ``"surface"`` the joint one.
-        ``"likelihood"`` is slower, and gives the most precise parameters.
+        ``"likelihood"`` is slower, and gives the most precise parameters. ``"composite"`` is a
+        quick likelihood of blocks of stations, which suits static fields, cycles and axes.
     trend
         As in `detrend`.
     fixed
@@ -64,6 +73,9 @@ def fit(
         As in `spatial_variogram` and `temporal_variogram`.
     neighbors
         For the likelihood, as in `log_likelihood`.
+    covariates
+        Names of variables that get a slope. One that varies in time may have gaps. For ``"auto"``
+        they are the candidates: by default the stations' numeric coordinates.
 
     Returns
     -------
@@ -92,7 +104,27 @@ def fit(
         neighbors=neighbors,
         variograms=VariogramOptions(bins, max_distance, max_lag, estimator, weighting),
     )
-    result = fit_record(read_record(data, var), model, options)
+    result = fit_named(read_record(data, var), model, options, as_names(covariates))
     for message in result.warnings:
         warn(message)
     return result
+
+
+def fit_named(
+    record: Record, model: str | Model, options: FitOptions, covariates: tuple[str, ...] | None
+) -> Fit:
+    """`fit`, but its warnings are only kept."""
+    if is_auto(model):
+        return fit_auto(record, options, covariates)
+    if covariates:
+        reporting, _ = with_readings(record, ())
+        slopes = screened(reporting, covariates).slopes(reporting)
+        others = [
+            t for t in options.mean if not (isinstance(t, Covariate) and t.name in covariates)
+        ]
+        options = replace(options, mean=(*others, *slopes))
+    return fit_record(record, model, options)
+
+
+def is_auto(model: object) -> bool:
+    return isinstance(model, str) and model.strip().lower() == "auto"

@@ -3,18 +3,27 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from xr_stslr._covariance.model import Model, anisotropy_of, check_dimension, parameter_slots
+from xr_stslr._covariance.model import (
+    Model,
+    anisotropy_of,
+    check_dimension,
+    covariance_of,
+    parameter_slots,
+)
 from xr_stslr._covariance.names import blank, named
 from xr_stslr._covariance.parameters import Extent
+from xr_stslr._covariance.points import Places
 from xr_stslr._data import geometry
-from xr_stslr._data.domain import RecordDomain
+from xr_stslr._data.covariates import CovariateRange, covariate_units
+from xr_stslr._data.domain import RecordDomain, static_covariates
 from xr_stslr._data.record import Record
 from xr_stslr._data.units import Duration
+from xr_stslr._fit.covariates import screened
 from xr_stslr._fit.diagnostics import diagnose
 from xr_stslr._fit.estimators import ESTIMATORS, Method, Problem
 from xr_stslr._fit.screening import Screening
@@ -27,6 +36,7 @@ from xr_stslr._marginal.normal_values import normal_values
 from xr_stslr._mean.basis import Terms
 from xr_stslr._mean.estimation import RecordMoments, estimate_trend, with_readings
 from xr_stslr._mean.mean import mean_of, with_uncertainty
+from xr_stslr._mean.terms import Origin
 from xr_stslr._messages import Neighbors, TooFewReadings, check_choice, check_neighbors, count
 from xr_stslr._process import Process
 from xr_stslr._results.contents import READING, Recipe, Source
@@ -59,7 +69,7 @@ class FitOptions(Recipe):
         if self.transform is not None:
             check_choice("transform", self.transform, by_keyword(Marginal))
         given = check_neighbors(self.neighbors) is not None
-        if given and not ESTIMATORS[self.method].sees_readings:
+        if given and self.method != "likelihood":
             raise ValueError(
                 "neighbors= belongs to method='likelihood'. Use that, or leave it out."
             )
@@ -69,24 +79,32 @@ class FitOptions(Recipe):
 
 
 def fit_record(
-    record: Record, model: str | Model, options: FitOptions, *, seeded: bool = True
+    record: Record,
+    model: str | Model,
+    options: FitOptions,
+    *,
+    seeded: bool = True,
+    chosen: bool = False,
 ) -> Fit:
-    """`fit`, but its warnings are only kept. If `seeded`, a model's values are a start."""
-    template = _template(model, options, record)
+    """`fit`, but its warnings are only kept. If `seeded`, a model's values are a start.
+
+    A model that was `chosen` for its predictions is nearly fitted, and its parameters are not meant
+    to be read, so their bounds call for no remark.
+    """
+    template = template_of(model, options, record)
     if seeded and isinstance(model, Model):
         record.clock.warn_of_durations(model.params)
     for term in options.mean if seeded else ():
         record.clock.warn_of_durations(term.lags())
-    kind = Gaussian if options.transform is None else by_keyword(Marginal)[options.transform]
-    marginal = kind.estimate(record)
+    marginal = marginal_of(options, record)
     start = template if seeded and isinstance(model, Model) else None
     problem, scale = _pose(normal_values(record, marginal), template, start, options)
     estimator = ESTIMATORS[options.method]
-    problem, solution = solve_steadily(problem, estimator)
+    problem, solution = solve_steadily(problem._replace(nearly_right=chosen), estimator)
 
     search = problem.search
     fitted = search.model(solution.estimate.x)
-    warnings, notes = diagnose(problem, solution.estimate, estimator)
+    warnings, notes = diagnose(problem, solution.estimate, estimator, briefly=chosen)
     screening = problem.moments.extra
     if wild := on_wild_values(record, marginal, screening):
         # The other findings may be their doing.
@@ -113,6 +131,12 @@ def fit_record(
         aic=None,
         _scale=scale,
         _marginal=marginal,
+        _axes={
+            name: CovariateRange(
+                covariate_units(record.dataset, name), *map(float, (z.min(), z.max()))
+            )
+            for name, z in problem.stations.covariates.items()
+        },
         _source=Source(record.name, *units, stations, times, problem.readings, READING),
         _options=replace(
             options,
@@ -121,7 +145,7 @@ def fit_record(
         ),
     )
     process = fit._process
-    places = process.places(problem.latent.sites)
+    places = process.stations(problem.latent)
     trend = with_uncertainty(fit.trend, problem.latent, problem.moments, process.covariance, places)
     fit = replace(fit, trend=trend)
     if solution.log_likelihood is None:
@@ -131,7 +155,20 @@ def fit_record(
     return replace(fit, log_likelihood=log_likelihood, aic=2 * (estimated - log_likelihood))
 
 
-def _template(model: str | Model, options: FitOptions, record: Record) -> Model:
+def marginal_of(options: FitOptions, record: Record) -> Marginal:
+    kind = Gaussian if options.transform is None else by_keyword(Marginal)[options.transform]
+    return kind.estimate(record)
+
+
+def stations_of(record: Record, origin: Origin, covariates: Sequence[str]) -> Places:
+    """The stations, which all have readings, in the origin's plane and with those covariates."""
+    for name in covariates:
+        screened(record, [name])
+    values = static_covariates(RecordDomain.of(record), covariates, {})
+    return Places(origin.plane.local(record.sites), np.arange(len(record.sites)), values)
+
+
+def template_of(model: str | Model, options: FitOptions, record: Record) -> Model:
     """The structure to be fitted, with the fixed parameters in place."""
     if not isinstance(model, str | Model):
         raise TypeError(
@@ -184,11 +221,15 @@ def _pose(
     variograms = gather(
         centred, availability, options.variograms, joint=estimator.joint, directional=directional
     )
-    search = Search.of(template, options.fixed, _extent(normal, variance, estimator.most_variance))
+    stations = stations_of(normal, trend._basis.origin, covariance_of(template).covariates)
+    extent = extent_of(normal, stations, variance, estimator.most_variance)
+    search = Search.of(template, options.fixed, extent)
     if not variograms.lags:
         search = search.without_time()
     x = None if start is None else search.vector(start.params)
-    return Problem(latent, trend, factor, moments, variograms, search, x, options.neighbors), scale
+    return Problem(
+        latent, trend, factor, moments, variograms, search, x, options.neighbors, stations
+    ), scale
 
 
 def _check_enough(record: Record, moments: RecordMoments) -> None:
@@ -208,7 +249,7 @@ def _check_enough(record: Record, moments: RecordMoments) -> None:
         )
 
 
-def _extent(record: Record, variance: float, most_variance: float) -> Extent:
+def extent_of(record: Record, stations: Places, variance: float, most_variance: float) -> Extent:
     return Extent(
         variance=variance,
         spacing=geometry.spacing(record.sites.positions),
@@ -217,4 +258,5 @@ def _extent(record: Record, variance: float, most_variance: float) -> Extent:
         span=record.clock.days[-1],
         dimension=record.sites.space.dimension,
         most_variance=most_variance,
+        spreads={name: float(values.std()) for name, values in stations.covariates.items()},
     )

@@ -9,7 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xr_stslr._covariance.model import Model, parameter_slots
-from xr_stslr._covariance.parameters import Extent, Kind, Parameter, Shape, Variance
+from xr_stslr._covariance.parameters import (
+    AXIS_START,
+    AxisLength,
+    Extent,
+    Kind,
+    Parameter,
+    Shape,
+    Variance,
+)
 from xr_stslr._types import Array
 
 # An x this near a bound is on it. A variance that may vanish is resolved down to its floor.
@@ -158,6 +166,9 @@ class Search:
             if isinstance(axis.parameter, Shape) and axis.parameter.starts
         }
         common = self.template.params | self._variances()
+        common |= {
+            a.name: AXIS_START * a.unit for a in self.axes if isinstance(a.parameter, AxisLength)
+        }
         points = []
         for length, timescale, (shorter, slower), shape in itertools.product(
             lengths, timescales, factors, itertools.product(*shapes.values())

@@ -57,8 +57,8 @@ class Neighbourhood:
         horizon = max(sizing.horizon(stations), depth)
         return cls(width, depth, max(depth, 1), horizon, history, patches)
 
-    def blend(self, network: Network, targets: Places) -> Iterator[tuple[Array, Array, Array]]:
-        """Each patch that matters to some targets, with those targets and its weights there."""
+    def blend(self, network: Network, targets: Places) -> Iterator[tuple[int, Array, Array]]:
+        """The number of each patch that matters, with its targets and its weights there."""
         patch_of = np.empty(len(network.stations), int)
         for number, patch in enumerate(self.patches):
             patch_of[patch] = number
@@ -69,7 +69,7 @@ class Neighbourhood:
             nearest, weights = self._nearest_stations(network, targets)
         for number in np.unique(patch_of[nearest][weights > 0]).tolist():
             share = (weights * (patch_of[nearest] == number)).sum(axis=1)
-            yield self.patches[number], np.flatnonzero(share), share[share > 0]
+            yield number, np.flatnonzero(share), share[share > 0]
 
     def _nearest_stations(self, network: Network, targets: Places) -> tuple[Array, Array]:
         """With Franke and Little's weights, which fall to zero as a station leaves the few."""
@@ -100,7 +100,7 @@ class Neighbourhood:
         `both_sides` marks the blocks whose targets lie off the stamps.
         """
         size = len(network.stations)
-        candidates, typical, close = _surroundings(
+        candidates, typical, close = surroundings(
             network.positions, patch, _CANDIDATES * self.width
         )
         seen = seen[candidates]
@@ -169,7 +169,7 @@ def _far_readings(seen: Array, sides: Array, usable: Array, lacking: Array, clos
     return partners[there], when[there]
 
 
-def _surroundings(positions: Array, patch: Array, most: int) -> tuple[Array, Array, Array]:
+def surroundings(positions: Array, patch: Array, most: int) -> tuple[Array, Array, Array]:
     """The stations around a patch, best first, with a typical distance and their own nearest.
 
     A station ranks by its best place among the neighbours of any of the patch's, so that a lone

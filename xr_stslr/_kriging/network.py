@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,6 +41,11 @@ class Network:
     ordinary: bool
     position_numbers: Array
 
+    @property
+    def moving(self) -> Network:
+        """With the covariance of what is left when the offsets are taken off."""
+        return replace(self, covariance=self.covariance.moving)
+
     def is_station(self, places: Places) -> Array:
         return places.stations < len(self.stations)
 
@@ -74,6 +79,15 @@ class Window:
     @property
     def days(self) -> Array:
         return self.network.days[self.first : self.first + self.seen.shape[1]]
+
+    def less(self, offsets: Array, in_time: Array) -> Window:
+        """What moves. `offsets` are on (station, offset, field), `in_time` on (offset, day)."""
+
+        def take(stations: Array, columns: Array) -> Array:
+            kept = np.einsum("rkf,kr->rf", offsets[stations], in_time[:, columns])
+            return self.take(stations, columns) - kept
+
+        return replace(self, network=self.network.moving, take=take, fields=offsets.shape[2])
 
     def points(self, stations: Array, columns: Array) -> Points:
         return Points(self.network.stations[stations], self.days[columns])

@@ -15,6 +15,7 @@ from xr_stslr._data.domain import RecordDomain
 from xr_stslr._data.record import Record, check_finite
 from xr_stslr._kriging.neighbourhoods import Neighbourhood
 from xr_stslr._kriging.network import Network, Window
+from xr_stslr._kriging.offsets import OffsetPlan, Offsets
 from xr_stslr._kriging.system import System
 from xr_stslr._kriging.window import predict
 from xr_stslr._mean.uncertainty import MeanError, Uncertainty
@@ -45,12 +46,16 @@ _BYTES_PER_ENTRY = 40
 
 @dataclass(frozen=True)
 class KrigingPlan:
-    """What every task needs. With no `neighbourhoods`, the kriging is exact."""
+    """What every task needs. With no `neighbourhoods`, the kriging is exact.
+
+    If offsets go `apart`, the windows of new places hold only what moves.
+    """
 
     network: Network
     neighbourhoods: tuple[Neighbourhood, ...]
     name: str
     station_names: Array
+    apart: bool = False
 
     @classmethod
     def of(
@@ -60,7 +65,7 @@ class KrigingPlan:
         covariance = process.covariance
         if covariance.sill == 0:
             raise ValueError("The model has no variance, so it cannot weigh readings. Give it one.")
-        stations = process.places(record.sites)
+        stations = process.stations(record)
         network = Network(
             covariance,
             stations,
@@ -76,9 +81,15 @@ class KrigingPlan:
             _check_size(cells if record.lazy else int((~np.isnan(record.values)).sum()))
             return cls(network, (), record.name, record.sites.names)
         _check_size(2 * (size or 0))  # a system may take up to twice what was asked for
+        apart = not all(histories) and _has_offsets(covariance)
         with one_blas_thread():
-            local = tuple(Neighbourhood.of(network, size, history=flag) for flag in histories)
-        return cls(network, local, record.name, record.sites.names)
+            local = tuple(
+                Neighbourhood.of(
+                    network.moving if apart and not own else network, size, history=own
+                )
+                for own in histories
+            )
+        return cls(network, local, record.name, record.sites.names, apart)
 
     def span(self, start: int, stop: int) -> tuple[int, int]:
         """The columns that the systems for those from `start` to `stop` may draw on."""
@@ -132,6 +143,7 @@ class KrigingPlan:
     def predict(
         self,
         exact: System | None,
+        offsets: Offsets | None,
         predicted: Covariance,
         uncertainty: Uncertainty | None,
         error: MeanError | None,
@@ -145,10 +157,34 @@ class KrigingPlan:
         half = len(columns) // 2
         with naming_stations(self.station_names):
             window = self.window(first, values, *columns[:half])
-            kriged = predict(window, self.neighbourhoods, exact, targets, days, predicted)
+            if offsets is None:
+                kriged = predict(window, self.neighbourhoods, exact, targets, days, predicted)
+            else:
+                kriged = self._with_offsets(window, offsets, targets, days, predicted)
         if uncertainty is None or error is None:
             return kriged
         return uncertainty.applied(error, kriged, [np.asarray(c) for c in columns[half:]])
+
+    def _with_offsets(
+        self, window: Window, offsets: Offsets, targets: Places, days: Array, predicted: Covariance
+    ) -> Array:
+        """A station's own readings show its offset, so only new places need the `offsets`."""
+        new = ~self.network.is_station(targets) & targets.located
+        kriged = np.empty((len(targets), len(days), window.fields + 1))
+        kriged[~new] = predict(window, self.neighbourhoods, None, targets[~new], days, predicted)
+        moving = window.less(offsets.of_stations, offsets.in_time(window.days))
+        found = predict(moving, self.neighbourhoods, None, targets[new], days, predicted.moving)
+        expected, variance = offsets.at_new(targets[new])
+        found[..., :-1] += offsets.in_time(days).T @ expected
+        found[..., -1] += variance[:, None]
+        kriged[new] = found
+        return kriged
+
+
+def _has_offsets(covariance: Covariance) -> bool:
+    """Whether places share offsets, which only the whole record can tell from what moves."""
+    shared = any(kernel._period() is not None for kernel in covariance.shared_kernels)
+    return shared and covariance.moving.sill > 0
 
 
 def _check_size(readings: int) -> None:
@@ -202,6 +238,7 @@ def krige(
     most = min(_PLACES_PER_TASK, max(-(-len(targets) // 2), _LEAST_PLACES_PER_TASK))
     target_spans = graph.even_spans(len(targets), most, row)
     cuts = np.r_[0, np.flatnonzero(np.diff(columns // plan.times_per_task)) + 1, len(days)]
+    # Each column of the mean is kriged too, but has no variance to go with it.
     days_per_task = _RESULTS_PER_TASK // (most * max(width, len(at_targets) // 2))
     time_spans = [
         (offset + start, offset + stop)
@@ -211,7 +248,11 @@ def krige(
 
     slabs = Slabs(values)
     shared_plan = graph.shared(plan)
-    at_readings = column_windows(process.latent_columns(RecordDomain.of(record)), slabs.edges)
+    of_mean = process.latent_columns(RecordDomain.of(record))
+    at_readings = column_windows(of_mean, slabs.edges)
+    offsets = None
+    if plan.apart:
+        offsets = OffsetPlan.of(plan.network, plan.station_names, values, of_mean).offsets()
     uncertainty = process.mean_uncertainty(record)
     exact = None
     error = None
@@ -227,7 +268,7 @@ def krige(
         error = graph.task(Uncertainty.as_fitted, uncertainty, width, normals)
     covariance = process.covariance
     predicted = graph.shared(covariance.without_errors() if without_errors else covariance)
-    common = shared_plan, exact, predicted, uncertainty, error
+    common = shared_plan, exact, offsets, predicted, uncertainty, error
 
     periods = []
     for start, stop in time_spans:

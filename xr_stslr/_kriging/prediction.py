@@ -104,7 +104,7 @@ def _predict(
 ) -> dict[str, Values]:
     domain = TargetDomain.of(targets, record.clock, stamps)
     at_targets = process.on(domain)
-    places = target_places(process, record.sites, targets.sites)
+    places = target_places(process, record, domain)
     wanted = Wanted(places, domain.days, at_targets.latent_columns, targets.row)
     kriged = krige(record, process, wanted, neighbors=neighbors, without_errors=without_errors)
     fields = at_targets.predictive(kriged[..., 0], kriged[..., 1]).fields()

@@ -76,8 +76,11 @@ def _variance_by_depth(network: Network, cell: Array) -> Array:
     """The kriging variance at a new place amid the stations of the `cell`."""
     covariance = network.covariance.without_offsets()
     centre = network.stations.positions[cell].mean(axis=0, keepdims=True)
-    place = Places(centre, np.array([len(network.stations)]))
+    covariates = network.stations.covariates
+    typical = {name: np.nanmedian(values, keepdims=True) for name, values in covariates.items()}
+    place = Places(centre, np.array([len(network.stations)]), typical)
     distance = covariance.all_pairs(place, network.stations).distance[0]
+    distance[~network.stations.located] = np.inf
     near = np.sort(np.argsort(distance, kind="stable")[:_TRIAL_STATIONS])
     stations = network.stations[near]
     # Nearest times first, so that the leading rows of one factor are the system of each depth.

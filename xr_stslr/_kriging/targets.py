@@ -8,6 +8,8 @@ import scipy
 
 from xr_stslr._covariance.points import Places
 from xr_stslr._data import geometry
+from xr_stslr._data.domain import Domain
+from xr_stslr._data.record import Record
 from xr_stslr._data.space import Sites
 from xr_stslr._messages import warn
 from xr_stslr._process import Process
@@ -17,14 +19,12 @@ from xr_stslr._types import Array
 _SAME_PLACE_KM = 1e-5
 
 
-def target_places(process: Process, stations: Sites, targets: Sites) -> Places:
-    """The targets as places. One that is a station has its number and its exact position."""
+def target_places(process: Process, record: Record, targets: Domain) -> Places:
+    """The targets as places. One that is a station has its number, position and covariates."""
+    stations = process.stations(record)
     new = process.places(targets, len(stations))
-    station_of = _match_stations(stations, targets)
-    matched = station_of >= 0
-    own = process.places(stations).positions[station_of]
-    positions = np.where(matched[:, None], own, new.positions)
-    return Places(positions, np.where(matched, station_of, new.stations))
+    station_of = _match_stations(record.sites, targets.sites)
+    return Places.joined([stations, new])[np.where(station_of >= 0, station_of, new.stations)]
 
 
 def _match_stations(stations: Sites, targets: Sites) -> Array:

@@ -141,7 +141,8 @@ def _by_patch(
             continue
         # Times off the stamps need readings on both sides, and so a system of their own.
         system_of = 2 * (columns // neighbourhood.block) + (off_stamp & (neighbourhood.depth == 0))
-        for patch, chosen, weights in neighbourhood.blend(network, targets[rows]):
+        for number, chosen, weights in neighbourhood.blend(network, targets[rows]):
+            patch = neighbourhood.patches[number]
             needed = wanted[rows[chosen]].any(axis=0)
             systems = np.unique(system_of[needed])
             blocks, both_sides = np.divmod(systems, 2)

@@ -1,9 +1,4 @@
-"""The Gaussian log-likelihood of templates of readings, and its gradient.
-
-With P the inverse covariance of a whole template, q the gaps at one anchor and S = (P_qq)⁻¹, the
-readings that are there have the precision P − P_·q S P_q· and the log-determinant
-ln|K| + ln|P_qq|. So each anchor costs only a factorisation the size of its gaps.
-"""
+"""The Gaussian log-likelihood of templates of readings, and its gradient."""
 
 from __future__ import annotations
 
@@ -15,14 +10,13 @@ import scipy
 
 from xr_stslr._covariance import cholesky
 from xr_stslr._covariance.covariance import Covariance
+from xr_stslr._covariance.gaps import Gaps
 from xr_stslr._covariance.points import Places
 from xr_stslr._likelihood.vecchia import Template
 from xr_stslr._types import Array
 
 # For pairs of places and their lags: the covariance's derivatives, on a new first axis.
 Slopes = Callable[[Places, Places, Array], Array]
-# Anchors whose counts of gaps differ by less than this are solved together.
-_GAPS_PER_BATCH = 8
 # The information is taken from this many templates of a slab, and their last readings. It only
 # scales steps, and its cost grows with the cube of the readings.
 _SAMPLE_TEMPLATES = 2
@@ -75,56 +69,14 @@ def _triangle(size: int) -> tuple[Array, Array, Array]:
     return i, j, index
 
 
-class _JointDensity:
+class _JointDensity(Gaps):
     """The joint density of a template's first `size` readings, at each anchor."""
 
     def __init__(self, template: Template, whitener: Array, size: int) -> None:
         whitener = whitener[:size, :size]
-        gaps = template.gaps[:, :size]
-        self.size = size
-        self.anchors = len(gaps)
-        self.precision = whitener.T @ whitener
-        self.log_det = -2 * self.anchors * np.log(np.diagonal(whitener)).sum()
-        # Anchors with about as many gaps go together, padded with a reading that has no effect.
-        self.batches = []
-        counts = gaps.sum(axis=1)
-        padded = np.pad(self.precision, (0, 1)) if counts.any() else self.precision
-        levels = -(-counts // _GAPS_PER_BATCH)
-        for level in np.unique(levels[counts > 0]):
-            rows = np.flatnonzero(levels == level)
-            packed = np.ascontiguousarray(np.packbits(gaps[rows], axis=1))
-            _, first, pattern = np.unique(
-                packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True
-            )
-            width = counts[rows].max()
-            padding = np.arange(width) >= counts[rows[first], None]
-            q = np.where(
-                padding, size, np.argsort(~gaps[rows[first]], axis=1, kind="stable")[:, :width]
-            )
-            blocks = padded[q[:, :, None], q[:, None, :]]
-            blocks[:, np.arange(width), np.arange(width)] += padding
-            pivots = np.diagonal(np.linalg.cholesky(blocks), axis1=1, axis2=2)
-            self.log_det += 2 * np.log(pivots).sum(axis=1)[pattern].sum()
-            self.batches.append((rows, q[pattern], np.linalg.inv(blocks)[pattern]))
-
-    def completed(self, values: Array) -> Array:
-        """Values on (column, anchor, reading), with each gap at its expectation given the rest."""
-        values = np.pad(values[..., : self.size], ((0, 0), (0, 0), (0, 1)))
-        pulls = np.pad(values[..., :-1] @ self.precision, ((0, 0), (0, 0), (0, 1)))
-        for rows, q, inverse in self.batches:
-            values[:, rows[:, None], q] -= np.einsum(
-                "aij,caj->cai", inverse, pulls[:, rows[:, None], q]
-            )
-        return values[..., :-1]
-
-    def uncertainty(self) -> Array:
-        """The sum over the anchors of S, put back among all readings."""
-        side = self.size + 1
-        total = np.zeros(side * side)
-        for _, q, inverse in self.batches:
-            cells = q[:, :, None] * side + q[:, None, :]
-            total += np.bincount(cells.ravel(), inverse.ravel(), side * side)
-        return total.reshape(side, side)[:-1, :-1]
+        super().__init__(whitener.T @ whitener, template.gaps[:, :size])
+        self.anchors = len(self.gaps)
+        self.log_det -= 2 * self.anchors * np.log(np.diagonal(whitener)).sum()
 
 
 def _densities(

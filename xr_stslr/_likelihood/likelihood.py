@@ -49,7 +49,7 @@ def log_likelihood(
     record, process = read_with(data, model, var)
     reporting, moments = with_readings(record, ())
     readings = int(moments.by_station.count.sum())
-    stations = process.places(reporting.sites)
+    stations = process.stations(reporting)
     latent = process.latent(reporting)
     likelihood = Likelihood(latent, [], stations, readings, check_neighbors(neighbors))
     with naming_stations(latent.sites.names):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xr_stslr._covariance.model import Anisotropy, Model, covariance_of, parameter_slots
-from xr_stslr._covariance.points import Pairs, Places
+from xr_stslr._covariance.points import Places
 from xr_stslr._types import Array
 
 # Central differences with this step in x are good to about ten digits.
@@ -33,15 +33,16 @@ class ModelSlopes:
             term = terms[slots[name].term]
             if isinstance(term, Anisotropy):
                 covariance = covariance_of(self.model.replace(**{name: value}))
-                return covariance.at(Pairs.apart(covariance.pairs(first, second).distance), lag)
-            return dataclasses.replace(term, **{slots[name].field: value})._covariance(pairs, lag)
+                stretched = covariance.pairs(first, second)
+                return covariance.at(dataclasses.replace(stretched, same=np.zeros((), bool)), lag)
+            return term._changed({slots[name].field: value})._covariance(pairs, lag)
 
         slopes = np.zeros((len(self.free), *np.broadcast_shapes(pairs.distance.shape, lag.shape)))
         for k, (name, unit) in enumerate(self.free.items()):
             position, field, parameter = slots[name]
             slope = closed_forms[position].get(field)
             if slope is None:
-                value = getattr(terms[position], field)
+                value = terms[position]._value(field)
                 low = max(value - _STEP * unit, parameter.bounds[0])
                 high = min(value + _STEP * unit, parameter.bounds[1])
                 slope = (changed(name, high) - changed(name, low)) / (high - low)

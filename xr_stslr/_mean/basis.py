@@ -74,7 +74,8 @@ def check_columns(
         if lacking.any():
             raise ValueError(
                 f"The covariate {name!r} is missing where there are readings, at "
-                f"{some(stations[lacking])}. Fill it in, or drop those readings with "
+                f"{some(stations[lacking])}. Fill it in; or, if it varies in time, name it in "
+                "fit(covariates=...), which bridges its gaps; or drop those readings with "
                 f"ds.where(ds[{name!r}].notnull())."
             )
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 
 import numpy as np
 
@@ -29,7 +29,7 @@ def warn_if_extrapolated(
     messages = [_beyond_network(basis.origin, domain.sites)] if sloping else []
     if span is not None:
         named = dict(zip(basis.names, columns, strict=True))
-        messages += _beyond_ranges(span, named, domain.sites)
+        messages += [beyond_range(n, r, named[n], domain.sites) for n, r in span.ranges.items()]
         if not any(messages):
             messages.append(_beyond_cloud(span, named, domain.sites))
     if message := beyond_period(basis.terms, basis.origin, domain):
@@ -38,20 +38,23 @@ def warn_if_extrapolated(
         warn(message)
 
 
-def _beyond_ranges(span: Span, columns: dict[str, Values], targets: Sites) -> Iterator[str]:
-    for name, (low, high) in span.ranges.items():
-        column = columns[name]
-        if not isinstance(column, np.ndarray):
-            continue  # looking would compute it
-        excess = np.nan_to_num(np.maximum(column - high, low - column))
-        if len(column) > 1:
-            excess = excess * targets.placed[:, None]
-        if (excess > _COVARIATE_OVERRUN * (high - low)).any():
-            yield (
-                f"The trend is extrapolated in the covariate {name!r}: it was fitted from "
-                f"{low:,.4g} to {high:,.4g}, and is used at {column.flat[excess.argmax()]:,.4g}. "
-                f"{_CAUTION} Check its units, or leave those targets out."
-            )
+def beyond_range(
+    name: str, fitted: tuple[float, float], column: Values, targets: Sites
+) -> str | None:
+    """What to say of a covariate far outside its `fitted` range."""
+    if not isinstance(column, np.ndarray):
+        return None  # looking would compute it
+    low, high = fitted
+    excess = np.nan_to_num(np.maximum(column - high, low - column))
+    if len(column) > 1:
+        excess = excess * targets.placed[:, None]
+    if not (excess > _COVARIATE_OVERRUN * (high - low)).any():
+        return None
+    return (
+        f"The fit is extrapolated in the covariate {name!r}: it was fitted from "
+        f"{low:,.4g} to {high:,.4g}, and is used at {column.flat[excess.argmax()]:,.4g}. "
+        f"{_CAUTION} Check its units, or leave those targets out."
+    )
 
 
 def _beyond_cloud(span: Span, columns: dict[str, Values], targets: Sites) -> str | None:

@@ -83,12 +83,16 @@ class UnknownLevel(Mean):
 
 @dataclass(frozen=True)
 class LinearMean(Mean):
-    """A sum of terms. Columns of the `basis` that only repeat others have no coefficient."""
+    """A sum of terms. Columns of the `basis` that only repeat others have no coefficient.
+
+    Coefficients that are `held` are not estimated again without what is left out.
+    """
 
     basis: Basis
     coefficients: dict[str, float]
     span: Span | None = None
     fitted_uncertainty: Uncertainty | None = None
+    held: bool = False
 
     @property
     def names(self) -> list[str]:
@@ -154,6 +158,8 @@ class LinearMean(Mean):
         return extrapolation.beyond_period(self.basis.terms, origin, tested)
 
     def estimated_from(self, record: Record, covariance: Covariance, stations: Places) -> Mean:
+        if self.held:
+            return self
         terms = self.basis.terms
         node = gather_moments(record, Basis.of(terms, record.sites, record.clock))
         (moments,) = graph.compute(node, lazy=record.lazy, label=None)
@@ -161,6 +167,8 @@ class LinearMean(Mean):
         return mean_of(with_uncertainty(trend, record, moments, covariance, stations))
 
     def left_out(self, record: Record, kind: type[LeftOutMean]) -> graph.Node | None:
+        if self.held:
+            return None
         return graph.task(kind.of, kind.equations_of(record, self.basis), self.used)
 
 
@@ -182,7 +190,9 @@ def _of_earlier_fit(uncertainty: Uncertainty, stands_in: bool) -> Uncertainty:
 def mean_of(trend: FittedTrend) -> Mean:
     if not trend.coefficients:
         return Mean()
-    return LinearMean(trend._basis, trend.coefficients, trend._span, trend._uncertainty)
+    return LinearMean(
+        trend._basis, trend.coefficients, trend._span, trend._uncertainty, trend._held
+    )
 
 
 def with_uncertainty(
@@ -193,7 +203,7 @@ def with_uncertainty(
     stations: Places,
 ) -> FittedTrend:
     """The trend of a record with those `moments`, once the covariance of its field is known."""
-    if not trend.coefficients:
+    if not trend.coefficients or trend._held:
         return trend
     basis = trend._basis
     used = LinearMean(basis, trend.coefficients).used

@@ -14,6 +14,7 @@ import numpy as np
 
 from xr_stslr._covariance.covariance import Covariance
 from xr_stslr._covariance.points import ONE_STATION, Pairs, Places
+from xr_stslr._covariance.tables import node_weights
 from xr_stslr._data import geometry
 from xr_stslr._data.clock import Clock
 from xr_stslr._data.domain import Domain, RecordDomain
@@ -115,20 +116,12 @@ class _Averages(NamedTuple):
 
         shares = counts / counts.sum()
         of_groups = np.bincount(group_of, shares)
-        of_network = _node_weights(distances, apart, np.outer(of_groups, of_groups)) @ table
+        of_network = node_weights(distances, apart, np.outer(of_groups, of_groups)) @ table
         of_network += (shares @ shares) * (own - table[0])
-        among_groups = np.interp(apart, distances, table @ _node_weights(lags, ticks.lags, pairs))
+        among_groups = np.interp(apart, distances, table @ node_weights(lags, ticks.lags, pairs))
         return cls(
             group_of, among_groups, *(np.interp(ticks.lags, lags, c) for c in (own, of_network))
         )
-
-
-def _node_weights(nodes: Array, values: Array, weights: Array) -> Array:
-    """The weights on the nodes that give a weighted sum over values by linear interpolation."""
-    share, below = np.modf(np.interp(values.ravel(), nodes, np.arange(len(nodes))))
-    both = np.r_[below, below + 1].astype(int)
-    split = np.r_[1 - share, share] * np.tile(weights.ravel(), 2)
-    return np.bincount(both, split, len(nodes) + 1)[:-1]
 
 
 def _uncertainty(

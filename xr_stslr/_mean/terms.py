@@ -9,7 +9,8 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from xr_stslr._data.clock import Clock
-from xr_stslr._data.domain import Domain, covariate_units
+from xr_stslr._data.covariates import covariate_units
+from xr_stslr._data.domain import Domain
 from xr_stslr._data.record import Record
 from xr_stslr._data.space import Plane, Sites
 from xr_stslr._parallel.graph import Values

@@ -112,6 +112,8 @@ class FittedTrend(Storable):
     # Fits of format 1 have neither of these.
     _span: Span | None = field(default=None, repr=False, compare=False)
     _uncertainty: Uncertainty | None = field(default=None, repr=False, compare=False)
+    # Whether cross-validation keeps the coefficients, since least squares would not give them.
+    _held: bool = field(default=False, repr=False, compare=False)
 
     @property
     def terms(self) -> Trend | None:

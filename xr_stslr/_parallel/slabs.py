@@ -90,3 +90,12 @@ def chunked_like(column: Values, values: dask.array.Array) -> Values:
     if isinstance(column, np.ndarray):
         return dask.array.from_array(column, chunks)
     return column.rechunk(chunks)
+
+
+def spread_columns(length: int, most: int) -> Array:
+    """Up to `most` of that many columns, spread evenly, in no rhythm that a cycle could share."""
+    if length <= most:
+        return np.arange(length)
+    counted = np.arange(most)
+    golden = counted * (5**0.5 - 1) / 2 % 1
+    return np.unique(((counted + golden) * length / most).astype(int))

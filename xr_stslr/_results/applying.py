@@ -11,6 +11,7 @@ from xr_stslr._covariance.model import Model, anisotropy_of, check_dimension, co
 from xr_stslr._data import axes
 from xr_stslr._data.axes import Data
 from xr_stslr._data.clock import Clock
+from xr_stslr._data.covariates import stored
 from xr_stslr._data.crs import is_rotated
 from xr_stslr._data.record import Record, read_record
 from xr_stslr._data.space import Plane, Sites
@@ -19,7 +20,7 @@ from xr_stslr._data.values import declares_more
 from xr_stslr._marginal.advice import on_a_direction
 from xr_stslr._marginal.marginal import Gaussian
 from xr_stslr._mean.mean import UnknownLevel
-from xr_stslr._messages import warn
+from xr_stslr._messages import every, some, warn
 from xr_stslr._process import Process
 from xr_stslr._results.contents import READING
 from xr_stslr._results.fit import Fit
@@ -87,11 +88,28 @@ def _as_first_read(record: Record, fit: Fit) -> Record:
     return replace(record, sites=record.sites.to(then)) if projected else record
 
 
+def require_covariates(model: Model | Fit, ds: xr.Dataset, whose: str) -> None:
+    """Refuse data or targets that lack a covariate of a fit, with both ways out."""
+    if not isinstance(model, Fit):
+        return
+    terms = model.trend.terms
+    names = [*(terms.covariates if terms else ()), *model._axes]
+    used = list(dict.fromkeys(stored(ds, name)[0] for name in names))
+    if missing := [name for name in used if name not in ds.variables]:
+        raise ValueError(
+            f"The fit needs the covariate {every(missing)}, which is missing from the {whose} "
+            f"(found {some(ds.variables, 10)}). Add it as a variable or column of that name, as "
+            "assign_covariates does from a raster. Or fit without it: "
+            f"{model._options.call_without(model._source.name, missing, used)}"
+        )
+
+
 def read_with(data: Data, model: Model | Fit, var: Hashable | None) -> tuple[Record, Process]:
     """The record and the process. A fit remembers its variable, so `var` may be left out."""
     if var is None and isinstance(model, Fit) and isinstance(data, xr.Dataset):
         var = model._source.name if model._source.name in data.data_vars else None
     record = read_record(data, var)
+    require_covariates(model, record.dataset, "data")
     if isinstance(model, Fit) and model._source.reading < READING:
         record = _as_first_read(record, model)
     if isinstance(model, Fit) and not same_units(model._source.units, record.units):

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import xarray as xr
 
 from xr_stslr._covariance.model import Model, anisotropy_of, covariance_of
+from xr_stslr._data.covariates import CovariateRange
 from xr_stslr._data.record import Record, squared
 from xr_stslr._marginal.marginal import Marginal
 from xr_stslr._mean.mean import mean_of
@@ -34,6 +35,19 @@ class Source(Storable):
     reading: int = 1
 
 
+@dataclass(frozen=True)
+class Choice(Storable):
+    """A part that ``"auto"`` tried. If it was `kept`, it saved these shares of the held-out error:
+    of whole stations, of single readings, and of the network's mean.
+    """
+
+    part: str
+    kept: bool
+    of_stations: float = 0.0
+    of_readings: float = 0.0
+    of_network: float = 0.0
+
+
 class Recipe(Storable):
     """How a fit was made. It can make another, so validation need not know the estimators."""
 
@@ -44,6 +58,10 @@ class Recipe(Storable):
     def repeat(self, record: Record, model: Model) -> Process:
         """The same kind of fit of another record. Of the `model`, only the structure counts."""
         raise NotImplementedError
+
+    def call_without(self, variable: str, missing: list[str], used: list[str]) -> str:
+        """How to fit without the `missing` ones of the `used` covariates."""
+        return f"ds.stslr.fit({variable!r}, covariates={[n for n in used if n not in missing]!r})"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -64,12 +82,16 @@ class FitContents:
     _marginal: Marginal
     _source: Source
     _options: Recipe
+    _axes: Mapping[str, CovariateRange] = field(default_factory=dict)
+    _choices: tuple[Choice, ...] = ()
 
     @property
     def _process(self) -> Process:
         plane = self.trend._basis.origin.plane if anisotropy_of(self.model) else None
         covariance = covariance_of(self.model)
-        return Process(mean_of(self.trend), self._scale, covariance, self._marginal, plane)
+        return Process(
+            mean_of(self.trend), self._scale, covariance, self._marginal, plane, self._axes
+        )
 
     @property
     def _variance_unit(self) -> str:

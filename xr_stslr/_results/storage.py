@@ -57,6 +57,7 @@ def dumps(fit: FitContents) -> str:
             "scale": encode(fit._scale),
             "covariance": encode(fit.model.terms),
             "marginal": encode(fit._marginal),
+            "axes": encode(fit._axes),
         },
         "stderr": encode(fit.stderr),
         "log_likelihood": encode(fit.log_likelihood),
@@ -65,6 +66,7 @@ def dumps(fit: FitContents) -> str:
         "notes": encode(fit.notes),
         "source": encode(fit._source),
         "options": encode(fit._options),
+        "choices": encode(fit._choices),
     }
     for name in _VARIOGRAMS:
         variogram = getattr(fit, name)
@@ -80,6 +82,8 @@ def _decoded(cls: type[FitT], content: Json) -> FitT:
         _scale=decode(process["scale"]),
         model=combine(decode(process["covariance"])),
         _marginal=decode(process["marginal"]),
+        _axes=decode(process.get("axes", {"items": []})),
+        _choices=decode(content.get("choices", [])),
         stderr=decode(content["stderr"]),
         log_likelihood=decode(content["log_likelihood"]),
         aic=decode(content["aic"]),

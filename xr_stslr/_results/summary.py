@@ -12,6 +12,9 @@ from xr_stslr._messages import count
 from xr_stslr._results.contents import FitContents
 
 _HEADER = ("parameter", "estimate", "std. error", "unit")
+_GAINS_HEADER = ("chosen, with its gain on held-out", "stations", "readings", "")
+# A smaller gain would be shown as 0.0%.
+_LEAST_SHOWN = 5e-4
 
 
 def _facts(fit: FitContents) -> list[tuple[str, str]]:
@@ -58,15 +61,34 @@ def _table(fit: FitContents) -> list[tuple[str, ...]]:
     return rows
 
 
+def _gains(fit: FitContents) -> list[tuple[str, ...]]:
+    """The parts that ``"auto"`` kept, under a header; nothing if there are none."""
+    rows: list[tuple[str, ...]] = []
+    for choice in fit._choices:
+        if choice.kept:
+            shares = choice.of_stations, choice.of_readings
+            cells = [f"{share:.1%}" if abs(share) >= _LEAST_SHOWN else "-" for share in shares]
+            remark = f"{choice.of_network:.0%} of the network's mean" if choice.of_network else ""
+            rows.append((choice.part, *cells, remark))
+    return [_GAINS_HEADER, *rows] if rows else []
+
+
 def _remarks(fit: FitContents) -> list[tuple[str, str]]:
-    return [("Warning", text) for text in fit.warnings] + [("Note", text) for text in fit.notes]
+    remarks = [("Warning", text) for text in fit.warnings] + [("Note", text) for text in fit.notes]
+    if rejected := [choice.part for choice in fit._choices if not choice.kept]:
+        remarks.insert(0, ("No gain beyond chance", f"{'; '.join(rejected)}."))
+    return remarks
+
+
+def _aligned(rows: list[tuple[str, ...]]) -> list[str]:
+    width = max(len(row[0]) for row in rows)
+    return ["", *(f"  {a:<{width}} {b:>10} {c:>11}  {d}".rstrip() for a, b, c, d in rows)]
 
 
 def as_text(fit: FitContents) -> str:
-    rows = [_HEADER, *_table(fit)]
-    width = max(len(row[0]) for row in rows)
-    lines = [f"Fit of {title(fit.model)}", *(f"  {k:<11}{v}" for k, v in _facts(fit)), ""]
-    lines += [f"  {a:<{width}} {b:>10} {c:>11}  {d}".rstrip() for a, b, c, d in rows]
+    lines = [f"Fit of {title(fit.model)}", *(f"  {k:<11}{v}" for k, v in _facts(fit))]
+    for rows in filter(None, (_gains(fit), [_HEADER, *_table(fit)])):
+        lines += _aligned(rows)
     if remarks := _remarks(fit):
         lines += [
             "",
@@ -93,7 +115,10 @@ def as_html(fit: FitContents) -> str:
         [
             f'<div style="max-width:48em"><strong>Fit of {html.escape(title(fit.model))}</strong>',
             table.format("".join(row(fact, "td") for fact in _facts(fit))),
-            table.format(row(_HEADER, "th") + "".join(row(cells, "td") for cells in _table(fit))),
+            *(
+                table.format(row(rows[0], "th") + "".join(row(cells, "td") for cells in rows[1:]))
+                for rows in filter(None, (_gains(fit), [_HEADER, *_table(fit)]))
+            ),
             *(
                 f'<p style="margin:4px 0"><em>{k}:</em> {html.escape(v)}</p>'
                 for k, v in _remarks(fit)

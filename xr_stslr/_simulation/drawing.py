@@ -79,13 +79,13 @@ class Draw:
 
     def block(self, lattice: Lattice, start: int, stop: int, exact: Array | None) -> Array:
         """Realisations `start` to `stop`, on (place, day, realisation)."""
-        positions = self.shared.stretched(lattice.places.positions)
+        places = replace(lattice.places, positions=self.shared.stretched(lattice.places.positions))
         layers = []
         for k in range(start, stop):
             if exact is None:
                 random = self._random(k, _SHARED_STREAM)
                 sets = self._wave_sets(random, self.waves) or ()
-                field = fields.wave_field(sets, random, positions, lattice.days)
+                field = fields.wave_field(sets, random, places, lattice.days)
             else:
                 field = exact[..., k]
             for kernel in self.own:
@@ -97,13 +97,11 @@ class Draw:
     def exactly(self, lattices: list[Lattice]) -> list[Array]:
         """The shared field at all the lattices together."""
         parts = [Points(each.places[:, None], each.days).flattened() for each in lattices]
-        places = Places(
-            np.concatenate([part.places.positions for part in parts]),
-            np.concatenate([part.places.stations for part in parts]),
-        )
+        places = Places.joined([part.places for part in parts])
         days = np.concatenate([part.days for part in parts])
         located = np.flatnonzero(places.located)
-        coordinates = np.c_[self.shared.stretched(places.positions), days][located]
+        positions = self.shared.stretched(places.positions)
+        coordinates = np.column_stack([positions, *places.covariates.values(), days])[located]
         _, first, point_of = np.unique(coordinates, axis=0, return_index=True, return_inverse=True)
         points = Points(places[located[first]], days[located[first]])
         streams = (self._random(k, _SHARED_STREAM) for k in range(self.n))

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from xr_stslr._covariance.covariance import Covariance
-from xr_stslr._covariance.points import Points
+from xr_stslr._covariance.points import Places, Points
 from xr_stslr._covariance.spectra import Waves
 from xr_stslr._types import Array
 
@@ -42,13 +42,19 @@ def _turns(rates: Array) -> Array:
 
 
 def wave_field(
-    sets: Sequence[Waves], random: np.random.Generator, places: Array, days: Array
+    sets: Sequence[Waves], random: np.random.Generator, places: Places, days: Array
 ) -> Array:
     """Σ amplitude × cos(k·x + φ − ωt) on (place, day): turning bands in spectral form."""
     field = np.zeros((len(places), len(days)))
     for waves in sets:
         number = len(waves.frequencies)
-        in_space = _cos_and_sin(places, _turns(waves.wavevectors), random.random(number))
+        axes = waves.by_covariate
+        points = np.column_stack([places.positions, *(places.covariates[name] for name in axes)])
+        rates = np.column_stack([waves.wavevectors[:, : places.positions.shape[1]], *axes.values()])
+        in_space = _cos_and_sin(points, _turns(rates), random.random(number))
+        if waves.slope is not None:
+            name, centre, spread = waves.slope
+            in_space *= (places.covariates[name][:, None] - centre) / spread
         in_time = _cos_and_sin(days[:, None], _turns(waves.frequencies[:, None]), 0.0)
         field += np.sqrt(2 * waves.variance / number) * (in_space @ in_time.T)
     return field

@@ -22,7 +22,7 @@ from xr_stslr._messages import Neighbors
 from xr_stslr._parallel import graph, slabs
 from xr_stslr._parallel.graph import Values
 from xr_stslr._process import Process, ProcessOnDomain
-from xr_stslr._results.applying import process_of, read_with
+from xr_stslr._results.applying import process_of, read_with, require_covariates
 from xr_stslr._results.fit import Fit
 from xr_stslr._simulation.drawing import Draw, Lattice
 
@@ -87,6 +87,7 @@ def simulate(
     """
     record, process = read_with(data, model, var)
     targets = Targets.of_stations(record) if at is None else read_targets(at, record.sites.space)
+    require_covariates(model, targets.dataset, "targets")
     draw = Draw.of(process.covariance, n, seed, waves)
     stamps = target_times(record, time, None if at is None else targets)
     domain = TargetDomain.of(targets, record.clock, stamps)
@@ -133,6 +134,7 @@ def simulate_field(
     (1, 2, 9, 9)
     """
     targets = read_targets(at)
+    require_covariates(model, targets.dataset, "targets")
     clock = clock_around(time)
     process = process_of(model, targets.sites[targets.sites.placed], clock)
     draw = Draw.of(process.covariance, n, seed, waves)
@@ -148,9 +150,7 @@ def simulate_field(
 def _free(process: Process, draw: Draw, domain: TargetDomain, *, lazy: bool) -> Values:
     # Days count from the epoch, so that a date has the same field whatever else is asked for.
     days = domain.days + domain.clock.epoch
-    (latent,) = draw.on(
-        [Lattice(process.places(domain.sites), days, domain.targets.row)], lazy=lazy
-    )
+    (latent,) = draw.on([Lattice(process.places(domain), days, domain.targets.row)], lazy=lazy)
     return latent
 
 
@@ -160,10 +160,10 @@ def _conditional(
     """A free field, plus the kriged difference between the record's latent field and that one."""
     process = on.process
     check_output(Targets.of_stations(record), len(record.clock), lazy=record.lazy, copies=draw.n)
-    places = target_places(process, record.sites, domain.sites)
+    places = target_places(process, record, domain)
     row = domain.targets.row
     lattices = [
-        Lattice(process.places(record.sites), record.clock.days + record.clock.epoch),
+        Lattice(process.stations(record), record.clock.days + record.clock.epoch),
         Lattice(places, domain.days + record.clock.epoch, row),
     ]
     at_stations, at_targets = draw.on(lattices, lazy=record.lazy)

@@ -22,6 +22,7 @@ from xr_stslr._parallel.slabs import Slabs, column_windows
 from xr_stslr._process import Process
 from xr_stslr._scale.scale import unscaled
 from xr_stslr._types import Array
+from xr_stslr._validation.held_out_offsets import HeldOutOffsets, held_out_offsets
 
 # Even a short record is cut into this many tasks, so that the cores are evenly busy.
 _LEAST_TASKS = 4
@@ -37,7 +38,7 @@ def one_by_one(
     """The latent field less its prediction, and the variance, on (station, time).
 
     Exact kriging estimates the mean again for each prediction. Local kriging does so by least
-    squares with a `left_out_mean`, and else keeps the process's.
+    squares with a `left_out_mean`, and else keeps the process's. So it does where offsets go apart.
     """
     normal = process.normal(record)
     plan = KrigingPlan.of(normal, process, neighbors, [omission.history])
@@ -45,10 +46,13 @@ def one_by_one(
     uncertainty = process.mean_uncertainty(record)
     columns = process.mean.columns(domain)
     mean = None
-    if plan.neighbourhoods and left_out_mean is not None:
+    if plan.neighbourhoods and left_out_mean is not None and not plan.apart:
         mean = process.mean.left_out(normal, left_out_mean)
-    elif plan.neighbourhoods:
+    if plan.neighbourhoods and mean is None:
         normal = replace(normal, values=process.mean.residuals(normal))
+    offsets = None
+    if plan.apart:
+        offsets = held_out_offsets(plan.network, plan.station_names, process.latent(record).values)
 
     length = len(record.clock)
     spans = [(0, length)]
@@ -64,7 +68,9 @@ def one_by_one(
         first, last = plan.span(*span)
         arrays = slabs.window(first, last), *windows(first, last)
         nodes.append(
-            graph.task(_Job.errors, job, uncertainty, mean, first, *span, *arrays, alone=alone)
+            graph.task(
+                _Job.errors, job, uncertainty, mean, offsets, first, *span, *arrays, alone=alone
+            )
         )
     axes = [[(0, len(record.sites))], spans, [(0, 2)]]
     result = graph.assemble(nodes, axes, lazy=record.lazy, label="cross-validation")
@@ -81,6 +87,7 @@ class _Job:
         self,
         uncertainty: Uncertainty | None,
         mean: LeftOutMean | None,
+        offsets: HeldOutOffsets | None,
         first: int,
         start: int,
         stop: int,
@@ -92,6 +99,10 @@ class _Job:
         check_columns(values, columns, self.column_names, self.plan.station_names)
         latent = [np.asarray(unscaled(array, scale)) for array in (values, *columns)]
         neighbourhood = next(iter(self.plan.neighbourhoods), None)
+        if offsets is not None:
+            with naming_stations(self.plan.station_names):
+                moving = offsets.taken_off(self.plan.window(first, latent[0]))
+                return offsets.own(leave_out(moving, neighbourhood, self.omission, start, stop))
         free = None
         if uncertainty is not None and neighbourhood is None:
             standard = uncertainty.standard(np.dstack(np.broadcast_arrays(*latent[1:])))

@@ -97,7 +97,7 @@ class ByStation(Split):
     ) -> tuple[Values, Values]:
         left_out = np.asarray(tested)[:, 0]
         training = record.select(~left_out)
-        targets = process.places(record.sites[left_out], len(training.sites))
+        targets = process.places(RecordDomain.of(record.select(left_out)), len(training.sites))
         kriged = _kriged(training, record.select(left_out), targets, process, neighbors)
         kriged = kriged[np.maximum(np.cumsum(left_out) - 1, 0)]  # a row for every station
         return process.latent(record).values - kriged[..., 0], kriged[..., 1]
@@ -134,7 +134,7 @@ class ByObservation(Split):
         self, record: Record, process: Process, tested: Values, neighbors: Neighbors
     ) -> tuple[Values, Values]:
         training = replace(record, values=np.where(tested, np.nan, record.values))
-        kriged = _kriged(training, record, process.places(record.sites), process, neighbors)
+        kriged = _kriged(training, record, process.stations(record), process, neighbors)
         return process.latent(record).values - kriged[..., 0], kriged[..., 1]
 
 

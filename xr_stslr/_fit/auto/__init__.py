@@ -1,0 +1,1 @@
+"""``fit(model="auto")``: choose each part of a process on held-out readings."""

@@ -1,0 +1,144 @@
+"""A forward selection: parts are offered in turn, fitted, and kept if they predict better."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from xr_stslr._covariance.cholesky import Singular
+from xr_stslr._covariance.model import Model
+from xr_stslr._fit.auto.judging import LEAST_GAIN, Scores
+from xr_stslr._fit.composite.decomposition import Decomposition, Errors, Setting, settled
+from xr_stslr._parallel import graph
+from xr_stslr._results.contents import Choice
+from xr_stslr._types import Array
+
+# The stations' levels are one draw each, too few for a paired test to see much. A part that lowers
+# their held-out error also passes if it raises their log-likelihood by this: a chance of 1–5% for
+# one or two parameters.
+_CLEAR_EVIDENCE = 3.0
+Columns = Mapping[str, list[Array]]
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A model with its held-out errors. Its mean has the `columns`, which the `decomposition` takes
+    off, and the `slopes` of the stations' levels. Both are by name.
+
+    `evidence` is the log-likelihood of those levels.
+    """
+
+    decomposition: Decomposition
+    model: Model
+    columns: Columns
+    slopes: Columns
+    moving: Errors
+    offsets: Errors
+    readings: Array
+    evidence: float = np.nan
+
+    @classmethod
+    def of(cls, setting: Setting, model: Model, columns: Columns, slopes: Columns) -> Trial:
+        """From a decomposition of its own, with the model as it is."""
+        parts = Decomposition(setting, model, _flat(columns))
+        moving = parts.moving_errors(model)
+        offsets = parts.offset_errors(model, _flat(slopes))
+        return cls(parts, model, columns, slopes, moving, offsets, parts.reading_errors(model))
+
+    @property
+    def errors(self) -> Errors:
+        return Errors(*(a + b for a, b in zip(self.moving, self.offsets, strict=True)))
+
+    def with_moving(self, model: Model) -> Trial:
+        parts = self.decomposition
+        model = parts.fit_moving(model)
+        moving = parts.moving_errors(model)
+        readings = parts.reading_errors(model)
+        return replace(self, model=model, moving=moving, readings=readings, evidence=np.nan)
+
+    def with_levels(self, model: Model, slopes: Columns | None = None) -> Trial:
+        slopes = self.slopes if slopes is None else slopes
+        model, evidence = self.decomposition.fit_offsets(model, np.inf, _flat(slopes))
+        offsets = self.decomposition.offset_errors(model, _flat(slopes))
+        return replace(self, model=model, slopes=slopes, offsets=offsets, evidence=evidence)
+
+    def with_columns(self, columns: Columns) -> Trial:
+        columns = {**self.columns, **columns}
+        return Trial.of(self.decomposition.setting, self.model, columns, self.slopes)
+
+    def with_cycle(self, model: Model, period: float) -> Trial:
+        """A reading has a say in its own station's cycle, so only held-out stations can judge."""
+        setting = self.decomposition.setting
+        parts = Decomposition(setting, model, _flat(self.columns))
+        model, _ = parts.fit_offsets(model, period)
+        found = Trial.of(setting, model, self.columns, self.slopes)
+        return replace(found, readings=self.readings)
+
+    def renewed(self) -> Trial:
+        """With a decomposition under its own model."""
+        return Trial.of(self.decomposition.setting, self.model, self.columns, self.slopes)
+
+
+def _flat(columns: Columns) -> list[Array]:
+    return [column for group in columns.values() for column in group]
+
+
+def first_trial(setting: Setting, model: Model, columns: Columns) -> Trial:
+    return Trial.of(setting, settled(setting, model, _flat(columns), fresh=True).model, columns, {})
+
+
+Offer = Mapping[str, Callable[[], Trial]]
+
+
+@dataclass
+class Selection:
+    """The `best` trial so far, and what has been decided. Only the `judges` are scored."""
+
+    best: Trial
+    judges: Array
+    tick: Callable[[], object]
+    choices: list[Choice] = field(default_factory=list)
+
+    def scores(self, trial: Trial) -> Scores:
+        errors = trial.errors.errors
+        squares = np.where(self.judges, np.nanmean(errors**2, axis=1), np.nan)
+        return Scores(squares, trial.readings, np.isfinite(errors).sum(axis=1))
+
+    def tried(self, offer: Offer) -> dict[str, Trial]:
+        """Those that could be fitted, the best first."""
+        nodes = [graph.task(_attempt, make) for make in offer.values()]
+        found = dict(zip(offer, graph.compute(*nodes, lazy=False, label=None), strict=True))
+        self.tick()
+        return self.ranked({words: trial for words, trial in found.items() if trial is not None})
+
+    def ranked(self, trials: Mapping[str, Trial]) -> dict[str, Trial]:
+        now = self.scores(self.best)
+        return dict(sorted(trials.items(), key=lambda item: -sum(self.scores(item[1]).gains(now))))
+
+    def judge(self, part: str, trials: Mapping[str, Trial]) -> str | None:
+        """Keep the first trial whose gain is beyond chance, and return its words."""
+        now = self.scores(self.best)
+        for words, trial in trials.items():
+            scores = self.scores(trial)
+            gains = scores.gains(now)
+            clear = trial.evidence - self.best.evidence > _CLEAR_EVIDENCE
+            if sum(gains) > LEAST_GAIN and (clear or scores.beyond_chance(now)):
+                of_stations, of_readings = (1 - (1 - gain) ** 0.5 for gain in gains)
+                self.choices.append(Choice(words, True, of_stations, of_readings))
+                self.best = trial
+                return words
+        if trials:
+            self.choices.append(Choice(part, False))
+        return None
+
+    def consider(self, part: str, offer: Offer) -> str | None:
+        return self.judge(part, self.tried(offer)) if offer else None
+
+
+def _attempt(make: Callable[[], Trial]) -> Trial | None:
+    try:
+        return make()
+    except (Singular, np.linalg.LinAlgError):
+        return None  # too smooth a model for these stations

@@ -1,0 +1,106 @@
+"""The part of a record that a composite likelihood looks at, and the blocks that it is cut into."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from xr_stslr._data import geometry
+from xr_stslr._data.record import Record
+from xr_stslr._messages import TooFewReadings
+from xr_stslr._parallel.slabs import spread_columns
+from xr_stslr._types import Array
+
+# A matrix of this many stations takes a millisecond to factorise, and five of them show even a
+# part that gains 1%.
+_BLOCK_STATIONS = 160
+_MOST_BLOCKS = 5
+# A stack is this many neighbours at these steps. Their differences cover 1 to 16 steps.
+_STACK_STATIONS = 12
+_STACK_STEPS = np.array([0, 1, 2, 4, 8, 16])
+_MOST_STACKS = 8
+# A sample has about this many stations × times at most, within these limits on its times.
+_MOST_CELLS = 250_000
+_TIMES = (400, 4000)
+# This many starting times give a timescale to a few percent.
+_MOST_ANCHORS = 1500
+Item = TypeVar("Item")
+
+
+class Stack(NamedTuple):
+    """Some `members` of a `block`, by their places in it."""
+
+    block: int
+    members: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A `record` in memory. `blocks` have the rows of compact groups of its stations.
+
+    Blocks show the covariance in space, and `stacks` that in time. Each row of `anchors` has the
+    columns at the `lags` from one starting time, or −1 where there is none.
+    """
+
+    record: Record
+    blocks: list[Array]
+    stacks: list[Stack]
+    anchors: Array
+    lags: Array
+
+    @classmethod
+    def of(cls, record: Record) -> Sample:
+        """Of a record whose stations and times all have readings."""
+        blocks = _evenly(geometry.clusters(record.sites.positions, _BLOCK_STATIONS), _MOST_BLOCKS)
+        block_of = np.full(len(record.sites), -1)
+        for number, rows in enumerate(blocks):
+            block_of[rows] = number
+        step = record.clock.step or 1.0
+        ticks = np.rint(record.clock.days / step).astype(int)
+        steps = _STACK_STEPS[max(ticks[-1] // 3, min(ticks[-1], 1)) >= _STACK_STEPS]
+        most = int(np.clip(_MOST_CELLS // (block_of >= 0).sum(), *_TIMES))
+        times = np.ones(len(ticks), bool)
+        starts = spread_columns(len(ticks), _MOST_ANCHORS)
+        if len(ticks) > most:
+            starts = spread_columns(len(ticks), most // len(steps))
+            times = np.isin(ticks, ticks[starts, None] + steps)
+        part = record.select(block_of >= 0, times)
+        part = replace(part, values=np.asarray(part.values, float))
+
+        seen = ~np.isnan(part.values)
+        if not seen.any():
+            raise TooFewReadings(f"{record.name!r} is too sparse. Use method='marginal'.")
+        block_of = block_of[block_of >= 0][seen.any(axis=1)]
+        part = part.select(np.asarray(seen.any(axis=1)))
+        blocks = [np.flatnonzero(block_of == number) for number in np.unique(block_of)]
+        wanted = ticks[starts, None] + steps
+        columns = np.minimum(np.searchsorted(ticks[times], wanted), times.sum() - 1)
+        anchors = np.where(ticks[times][columns] == wanted, columns, -1)
+        anchors = anchors[(anchors >= 0).sum(axis=1) > 1]
+        stacks = [
+            Stack(number, members)
+            for number, rows in enumerate(blocks)
+            for members in geometry.clusters(part.sites.positions[rows], _STACK_STATIONS)
+        ]
+        stacks = _evenly(stacks, _MOST_STACKS) if len(anchors) else []
+        return cls(part, blocks, stacks, anchors, steps * step)
+
+    @property
+    def values(self) -> Array:
+        return np.asarray(self.record.values)
+
+    def holding(self, values: Array) -> Sample:
+        """With other values in the same cells."""
+        return replace(self, record=replace(self.record, values=values))
+
+    def stacked(self, values: Array) -> Array:
+        """From some stations' values on (station, time), those on (anchor, lag × station)."""
+        padded = np.pad(values, ((0, 0), (0, 1)), constant_values=np.nan)
+        return padded.T[self.anchors].reshape(len(self.anchors), -1)
+
+
+def _evenly(items: list[Item], most: int) -> list[Item]:
+    kept = np.unique(np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int))
+    return [items[k] for k in kept]
