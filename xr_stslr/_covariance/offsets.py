@@ -175,15 +175,19 @@ class OffsetField:
         """The expected offsets, on (place, offset, field)."""
         return self._expected(_priors(self.covariance, self.stations, places, self.level_variance))
 
-    def at_new(self, places: Places) -> tuple[Array, Array]:
+    def with_variance(self, places: Places) -> tuple[Array, Array]:
         """As `at`, with the variance that the offsets add to the kriging of what moves.
 
         Kriging with weights λ leaves the error of a place's offset less λ times the stations', so
-        an error that all share cancels. λ is taken from one time with no gaps.
+        an error that all share cancels. λ is taken from one time with no gaps, and for one of the
+        stations, from the others.
         """
         covariance = self.covariance
         pairs = covariance.all_pairs(self.stations, places)
         weights = self.precision @ covariance.moving.at(pairs, NO_LAG)
+        own, place = np.nonzero(pairs.same)
+        weights[:, place] = -self.precision[:, own] / self.precision[own, own]
+        weights[own, place] = 0
         priors = _priors(covariance, self.stations, places, self.level_variance)
         variance = covariance.offsets_at(places) + self.level_variance
         for prior, across, q in zip(self.priors, priors, self.explained, strict=True):

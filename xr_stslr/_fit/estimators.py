@@ -138,7 +138,6 @@ class CompositeLikelihood(Estimator):
     """Blocks of stations, at one time and at a few lags, count as independent."""
 
     sees_readings = True
-    most_variance = MaximumLikelihood.most_variance
 
     def solve(self, problem: Problem) -> Solution:
         search = problem.search

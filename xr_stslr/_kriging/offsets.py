@@ -7,7 +7,8 @@ needs only a short window.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -47,19 +48,29 @@ class Offsets:
         """On (offset, day): what each offset is multiplied by."""
         return waves_in_time(self.network.covariance.periods, days)
 
-    def at_new(self, places: Places) -> tuple[Array, Array]:
+    def at(self, places: Places) -> tuple[Array, Array]:
         """The offsets on (place, offset, field), and the variance that they add."""
         expected = np.zeros((len(places), *self.of_stations.shape[1:]))
         variance = np.zeros(len(places))
-        for number, rows, weights in self.neighbourhood.blend(self.network, places):
+        for number, rows, weights in self._blend(places):
             field = self.fields[number]
             if field is None:
                 variance[rows] += weights * self.network.covariance.offsets_at(places[rows])
                 continue
-            of_patch, added = field.at_new(places[rows])
+            of_patch, added = field.with_variance(places[rows])
             expected[rows] += weights[:, None, None] * of_patch
             variance[rows] += weights * added
         return expected, variance
+
+    def _blend(self, places: Places) -> Iterator[tuple[int, Array, Array]]:
+        """A station takes its own patch's offsets, which are those taken off its readings."""
+        is_station = self.network.is_station(places)
+        for history in (False, True):
+            rows = np.flatnonzero((is_station == history) & places.located)
+            if len(rows):
+                kind = replace(self.neighbourhood, history=history)
+                for number, chosen, weights in kind.blend(self.network, places[rows]):
+                    yield number, rows[chosen], weights
 
 
 @dataclass(frozen=True)

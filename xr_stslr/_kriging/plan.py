@@ -48,7 +48,7 @@ _BYTES_PER_ENTRY = 40
 class KrigingPlan:
     """What every task needs. With no `neighbourhoods`, the kriging is exact.
 
-    If offsets go `apart`, the windows of new places hold only what moves.
+    If offsets go `apart`, the windows hold only what moves.
     """
 
     network: Network
@@ -59,9 +59,18 @@ class KrigingPlan:
 
     @classmethod
     def of(
-        cls, record: Record, process: Process, neighbors: Neighbors, histories: Sequence[bool]
+        cls,
+        record: Record,
+        process: Process,
+        neighbors: Neighbors,
+        histories: Sequence[bool],
+        *,
+        whole_record: bool = True,
     ) -> KrigingPlan:
-        """`histories` says of each kind of target whether it has readings of its own."""
+        """`histories` says of each kind of target whether it has readings of its own.
+
+        Offsets go apart only if the `whole_record` may be drawn on.
+        """
         covariance = process.covariance
         if covariance.sill == 0:
             raise ValueError("The model has no variance, so it cannot weigh readings. Give it one.")
@@ -81,14 +90,10 @@ class KrigingPlan:
             _check_size(cells if record.lazy else int((~np.isnan(record.values)).sum()))
             return cls(network, (), record.name, record.sites.names)
         _check_size(2 * (size or 0))  # a system may take up to twice what was asked for
-        apart = not all(histories) and _has_offsets(covariance)
+        apart = _has_offsets(covariance) and whole_record
+        sized = network.moving if apart else network
         with one_blas_thread():
-            local = tuple(
-                Neighbourhood.of(
-                    network.moving if apart and not own else network, size, history=own
-                )
-                for own in histories
-            )
+            local = tuple(Neighbourhood.of(sized, size, history=flag) for flag in histories)
         return cls(network, local, record.name, record.sites.names, apart)
 
     def span(self, start: int, stop: int) -> tuple[int, int]:
@@ -168,16 +173,11 @@ class KrigingPlan:
     def _with_offsets(
         self, window: Window, offsets: Offsets, targets: Places, days: Array, predicted: Covariance
     ) -> Array:
-        """A station's own readings show its offset, so only new places need the `offsets`."""
-        new = ~self.network.is_station(targets) & targets.located
-        kriged = np.empty((len(targets), len(days), window.fields + 1))
-        kriged[~new] = predict(window, self.neighbourhoods, None, targets[~new], days, predicted)
         moving = window.less(offsets.of_stations, offsets.in_time(window.days))
-        found = predict(moving, self.neighbourhoods, None, targets[new], days, predicted.moving)
-        expected, variance = offsets.at_new(targets[new])
-        found[..., :-1] += offsets.in_time(days).T @ expected
-        found[..., -1] += variance[:, None]
-        kriged[new] = found
+        kriged = predict(moving, self.neighbourhoods, None, targets, days, predicted.moving)
+        expected, variance = offsets.at(targets)
+        kriged[..., :-1] += offsets.in_time(days).T @ expected
+        kriged[..., -1] += variance[:, None] * (kriged[..., -1] > 0)  # a reading itself is known
         return kriged
 
 

@@ -60,7 +60,7 @@ def _of_fold(offsets: Offsets, left_out: Array) -> tuple[Array, Array]:
     stations = offsets.network.stations
     variances = np.zeros(len(stations))
     rows = np.flatnonzero(left_out & stations.located)
-    variances[rows] = offsets.at_new(stations[rows])[1]
+    variances[rows] = offsets.at(stations[rows])[1]
     return offsets.of_stations, variances
 
 

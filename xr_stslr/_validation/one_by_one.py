@@ -41,7 +41,9 @@ def one_by_one(
     squares with a `left_out_mean`, and else keeps the process's. So it does where offsets go apart.
     """
     normal = process.normal(record)
-    plan = KrigingPlan.of(normal, process, neighbors, [omission.history])
+    # A station's offset from the whole record would hold the reading that is left out.
+    history = omission.history
+    plan = KrigingPlan.of(normal, process, neighbors, [history], whole_record=not history)
     domain = RecordDomain.of(record)
     uncertainty = process.mean_uncertainty(record)
     columns = process.mean.columns(domain)

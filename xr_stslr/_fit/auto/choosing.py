@@ -16,12 +16,11 @@ from xr_stslr._data.domain import RecordDomain
 from xr_stslr._data.record import Record
 from xr_stslr._fit.auto import parts
 from xr_stslr._fit.auto.cycles import Period, find_cycles, visible_periods
-from xr_stslr._fit.auto.trials import Selection, first_trial
+from xr_stslr._fit.auto.trials import Columns, Selection, first_trial
 from xr_stslr._fit.composite.decomposition import Setting
 from xr_stslr._fit.composite.sample import Sample
 from xr_stslr._fit.covariates import Covariates, screened
 from xr_stslr._fit.design import Design
-from xr_stslr._fit.estimators import ESTIMATORS
 from xr_stslr._fit.pipeline import (
     FitOptions,
     extent_of,
@@ -51,6 +50,8 @@ _LEAST_READINGS = 60
 _LEAST_AT_A_TIME = 4
 # Past this skewness a few stations decide a slope, so a scale that draws them in is tried too.
 _SKEWED = 1.0
+# In variances of the record. A term with more predicts no better, and simulates wild fields.
+_MOST_VARIANCE = 1.5
 _OPEN_MEAN = (Surface("auto"),)
 
 
@@ -141,11 +142,15 @@ class _Structure:
                 skewness = scipy.stats.skew(function(values))
         return names
 
-    def _setting(self, names: list[str]) -> Setting:
+    def _setting(self, names: list[str], columns: Columns) -> Setting:
         sample = self.sample
         places = stations_of(sample.record, self.origin, names)
-        variance = float(np.nanmean(sample.values**2))
-        extent = extent_of(self.record, places, variance, ESTIMATORS["composite"].most_variance)
+        seen = ~np.isnan(sample.values)
+        design = [np.broadcast_to(c, seen.shape)[seen] for group in columns.values() for c in group]
+        design_matrix = np.reshape(design, (len(design), seen.sum())).T
+        residuals = sample.values[seen]
+        residuals = residuals - design_matrix @ np.linalg.lstsq(design_matrix, residuals)[0]
+        extent = extent_of(self.record, places, float(np.mean(residuals**2)), _MOST_VARIANCE)
         return Setting(sample, places, extent, self.asked.fixed)
 
     def _first_mean(self) -> tuple[dict[str, list[Array]], list[Period], list[Choice]]:
@@ -163,15 +168,16 @@ class _Structure:
             columns |= self._columns(words, cycle)
             choices.append(Choice(words, True, of_network=1 - (1 - gain) ** 0.5))
         choices += [Choice(f"a {p.name} cycle", False) for p in periods if p not in cycles]
-        return columns, periods, choices
+        # Seasons and days of opposite phases cancel in a wide network's mean. Weeks do not.
+        return columns, [p for p in periods if p in cycles or p.name != "weekly"], choices
 
     def chosen(
         self, template: Model, covariates: Covariates, tick: Callable[[], object]
     ) -> tuple[Model, Terms, list[Choice]]:
         static = [name for name in covariates.static if np.ptp(self.domain.covariate(name, None))]
         scales = {name: self._scales(name) for name in static}
-        setting = self._setting([name for names in scales.values() for name in names])
         columns, periods, choices = self._first_mean()
+        setting = self._setting([name for names in scales.values() for name in names], columns)
         numbers = self.sample.record.sites.position_numbers
         # An instrument beside another is no test of a map.
         alone = np.bincount(numbers)[numbers] == 1
@@ -198,7 +204,7 @@ class _Structure:
             parts.choose_static_axes(selection, scales)
         parts.choose_moving_covariates(selection, matern, scales)
         if periods:
-            selection.best = selection.best.renewed()
+            selection.best = selection.best.renewed().on_outages()
             parts.choose_local_cycles(selection, periods)
 
         best = selection.best

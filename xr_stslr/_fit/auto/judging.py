@@ -9,7 +9,7 @@ import scipy
 
 from xr_stslr._types import Array
 
-# The chance that a useless part passes the test.
+# The chance that a useless part passes the test. Alternatives share it (Bonferroni).
 _CHANCE = 0.025
 # A part must save this share of the squared error. Less does not pay for its parameters and time.
 LEAST_GAIN = 0.003
@@ -31,13 +31,13 @@ class Scores(NamedTuple):
             _gain(before.readings, self.readings, self.counts),
         )
 
-    def beyond_chance(self, before: Scores) -> bool:
+    def beyond_chance(self, before: Scores, alternatives: int) -> bool:
         """A paired test over the stations, since one station's errors are not independent."""
         changes = np.array(
             [relative(before.stations, self.stations), relative(before.readings, self.readings)]
         )
         tried = np.isfinite(changes).any(axis=0)
-        return is_beyond_chance(np.nansum(changes, axis=0)[tried])
+        return is_beyond_chance(np.nansum(changes, axis=0)[tried], alternatives)
 
 
 def _gain(before: Array, after: Array, counts: Array) -> float:
@@ -50,9 +50,11 @@ def relative(before: Array, after: Array) -> Array:
     return (before - after) / np.maximum(before + after, 1e-300)
 
 
-def is_beyond_chance(changes: Array) -> bool:
+def is_beyond_chance(changes: Array, alternatives: int = 1) -> bool:
     """Student's test that the mean of some independent changes is above zero."""
     if len(changes) < 2:
         return False
     error = changes.std(ddof=1) / np.sqrt(len(changes))
-    return bool(changes.mean() > scipy.special.stdtrit(len(changes) - 1, 1 - _CHANCE) * error)
+    return bool(
+        changes.mean() > scipy.special.stdtrit(len(changes) - 1, 1 - _CHANCE / alternatives) * error
+    )

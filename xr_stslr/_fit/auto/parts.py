@@ -19,7 +19,8 @@ from xr_stslr._fit.auto.trials import Columns, Offer, Selection, Trial
 _SMOOTHNESS = (0.5, 1.0, 1.5, 2.5)
 # A further scale starts with this share of the variance, and of the length, of the one before.
 _FURTHER_SCALE = 0.1
-_MOST_SCALES = 3
+# Beside a new cycle, what moves starts with a memory this many times shorter than the period.
+_SLOWEST_BESIDE_CYCLE = 10
 # Each covariate in the moving part costs several fits, so only this many are tried there.
 _MOST_MOVING_COVARIATES = 4
 # For each variable, its names on the scales that might suit it.
@@ -54,31 +55,30 @@ def choose_family(selection: Selection) -> Model:
     (family,) = _families(start.model)
     timescale = min(family.timescale, start.decomposition.setting.extent.span or np.inf)
     single = {
-        f"Matérn family, ν={nu:g}": _with_families(
+        f"Matérn with ν={nu:g}": _with_families(
             start.model, Matern(family.variance, family.length / (2 * nu), timescale, smoothness=nu)
         )
         for nu in _SMOOTHNESS
     }
-    trials = selection.tried(_offer(start.with_moving, single))
+    singles = selection.tried(_offer(start.with_moving, single))
+    selection.judge("a Matérn family", singles)
     # Beside a short and rough scale, the long one is often smoother than it is alone.
-    double = {f"{words}, on two scales": _further(trial.model) for words, trial in trials.items()}
-    trials |= selection.tried(_offer(start.with_moving, double))
-    if not trials:
-        return start.model
-    kept = selection.judge("a Matérn family", selection.ranked(trials))
-    best = trials[kept or next(iter(selection.ranked(trials)))].model
-    if kept is None:
-        return best
-    if len(_families(best)) == _MOST_SCALES - 1:
-        third = {"a third scale": _further(best)}
-        selection.consider("a third scale", _offer(selection.best.with_moving, third))
+    double = {f"two scales, the longer {words}": _further(t.model) for words, t in singles.items()}
+    doubles = selection.tried(_offer(start.with_moving, double))
+    if selection.judge("a second scale", doubles):
+        _consider_moving(selection, "a third scale", _further(selection.best.model))
+    first, *others = _families(selection.best.model)
+    if not isinstance(first, Matern):
+        return next(iter(selection.ranked(singles | doubles).values()), start).model
     if start.decomposition.setting.sample.stacks:
-        first, *others = _families(selection.best.model)
-        smooth = dataclasses.replace(first, time_smoothness=1.5, timescale=first.timescale / 2)  # type: ignore[call-arg]
-        words = "smoothness in time"
-        offer = {words: _with_families(selection.best.model, smooth, *others)}
-        selection.consider(words, _offer(selection.best.with_moving, offer))
+        smooth = dataclasses.replace(first, time_smoothness=1.5, timescale=first.timescale / 2)
+        model = _with_families(selection.best.model, smooth, *others)
+        _consider_moving(selection, "smoothness in time", model)
     return selection.best.model
+
+
+def _consider_moving(selection: Selection, words: str, model: Model) -> None:
+    selection.consider(words, _offer(selection.best.with_moving, {words: model}))
 
 
 def _further(model: Model) -> Model:
@@ -193,5 +193,11 @@ def choose_local_cycles(selection: Selection, periods: Sequence[Period]) -> None
         variance = float(np.nanmean(now.moving.errors**2))
         words = f"{period.name} cycle that differs by place"
         cycle = LocalCycle(variance, extent.width, period=period.days, smoothness=0.5, axes=axes)
-        trial = functools.partial(now.with_cycle, _added(now.model, cycle), period.days)
+        longest = period.days / _SLOWEST_BESIDE_CYCLE
+        quick = [
+            dataclasses.replace(f, timescale=min(f.timescale, longest))
+            for f in _families(now.model)
+        ]
+        model = _added(_with_families(now.model, *quick), cycle)
+        trial = functools.partial(now.with_cycle, model, period.days)
         selection.consider(f"a {words}", {words: trial})

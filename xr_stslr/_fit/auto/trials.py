@@ -10,15 +10,23 @@ import numpy as np
 from xr_stslr._covariance.cholesky import Singular
 from xr_stslr._covariance.model import Model
 from xr_stslr._fit.auto.judging import LEAST_GAIN, Scores
-from xr_stslr._fit.composite.decomposition import Decomposition, Errors, Setting, settled
+from xr_stslr._fit.composite.decomposition import (
+    Decomposition,
+    Errors,
+    Setting,
+    outage_errors,
+    settled,
+)
 from xr_stslr._parallel import graph
 from xr_stslr._results.contents import Choice
 from xr_stslr._types import Array
 
 # The stations' levels are one draw each, too few for a paired test to see much. A part that lowers
-# their held-out error also passes if it raises their log-likelihood by this: a chance of 1–5% for
-# one or two parameters.
-_CLEAR_EVIDENCE = 3.0
+# their held-out error also passes if it raises their log-likelihood by this, and one for each
+# parameter: a chance of about 2%, which the alternatives share.
+_CLEAR_EVIDENCE = 2.0
+# What moves has taken a missing cycle for slow weather, and gives it up in this many rounds of EM.
+_ROUNDS_WITH_CYCLE = 2
 Columns = Mapping[str, list[Array]]
 
 
@@ -69,12 +77,16 @@ class Trial:
         return Trial.of(self.decomposition.setting, self.model, columns, self.slopes)
 
     def with_cycle(self, model: Model, period: float) -> Trial:
-        """A reading has a say in its own station's cycle, so only held-out stations can judge."""
         setting = self.decomposition.setting
-        parts = Decomposition(setting, model, _flat(self.columns))
-        model, _ = parts.fit_offsets(model, period)
-        found = Trial.of(setting, model, self.columns, self.slopes)
-        return replace(found, readings=self.readings)
+        for _ in range(_ROUNDS_WITH_CYCLE):
+            parts = Decomposition(setting, model, _flat(self.columns))
+            model = parts.fit_moving(parts.fit_offsets(model, period)[0])
+        return Trial.of(setting, model, self.columns, self.slopes).on_outages()
+
+    def on_outages(self) -> Trial:
+        """With readings that are held out in long spells, where a station's own cycle counts."""
+        setting = self.decomposition.setting
+        return replace(self, readings=outage_errors(setting, self.model, _flat(self.columns)))
 
     def renewed(self) -> Trial:
         """With a decomposition under its own model."""
@@ -123,8 +135,20 @@ class Selection:
         for words, trial in trials.items():
             scores = self.scores(trial)
             gains = scores.gains(now)
-            clear = trial.evidence - self.best.evidence > _CLEAR_EVIDENCE
-            if sum(gains) > LEAST_GAIN and (clear or scores.beyond_chance(now)):
+            added = max(len(trial.model.params) - len(self.best.model.params), 1)
+            needed = _CLEAR_EVIDENCE + added + np.log(len(trials))
+            clear = trial.evidence - self.best.evidence > needed
+            import os
+
+            if os.environ.get("V"):
+                print(
+                    words,
+                    gains,
+                    trial.evidence - self.best.evidence,
+                    scores.beyond_chance(now, len(trials)),
+                    trial.model.params,
+                )
+            if sum(gains) > LEAST_GAIN and (clear or scores.beyond_chance(now, len(trials))):
                 of_stations, of_readings = (1 - (1 - gain) ** 0.5 for gain in gains)
                 self.choices.append(Choice(words, True, of_stations, of_readings))
                 self.best = trial

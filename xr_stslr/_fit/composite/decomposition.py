@@ -9,10 +9,11 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from xr_stslr._covariance import cholesky
 from xr_stslr._covariance.covariance import Covariance
@@ -25,9 +26,14 @@ from xr_stslr._fit.composite.sample import Sample, Stack
 from xr_stslr._fit.composite.scatter import Scatter, fit_scatters
 from xr_stslr._fit.search import Search
 from xr_stslr._mean import regression
+from xr_stslr._mean.basis import combine_columns
 from xr_stslr._types import Array
 
 _ONE_TIME = np.zeros(1)
+# Spells of an eighth of a record are longer than most outages, yet leave every season some.
+_SPELLS = 8
+# Across blocks, this leaves up to 80 stations, which cost less than one more block.
+_ONE_STATION_IN = 10
 # Rounds of EM from a fresh start: these, and one more for each tenth of the sample that is gaps.
 _ROUNDS = 3
 _ROUNDS_PER_GAP = 10
@@ -76,6 +82,25 @@ class _Block(NamedTuple):
     means: list[_Means]
 
 
+def _block(rows: Array, posterior: Posterior, contrast: Array, moving: Array) -> _Block:
+    evidence = posterior.evidence
+    expected = posterior.expected @ contrast
+    left = (evidence.scores @ contrast - evidence.information @ expected).reshape(-1, len(rows))
+    expected = expected.reshape(left.shape)
+    means = []
+    for k in range(len(expected)):
+        own = slice(k * len(rows), (k + 1) * len(rows))
+        information = evidence.information[own, own]
+        least = _LEAST_INFORMATION * np.diagonal(evidence.information).max()
+        information = information + least * np.eye(len(rows))
+        noise = np.linalg.inv(information)
+        used = left[k] / np.diagonal(information)
+        means.append(
+            _Means(expected[k] + noise @ left[k], information, (noise + noise.T) / 2, used)
+        )
+    return _Block(rows, evidence.stations, moving, posterior.remaining, means)
+
+
 class Decomposition:
     """The `columns` of the mean get their generalised least-squares `coefficients`."""
 
@@ -100,31 +125,17 @@ class Decomposition:
             gram, gram, np.ones(len(columns), bool)
         )
         contrast = np.r_[1, -self.coefficients]
-        residuals = sum(weight * field for weight, field in zip(contrast, fields, strict=True))
         self.waves = posteriors[0].evidence.waves
+        # The mean and the expected offsets, on (station, time).
+        self.lasting = np.zeros(shape) + combine_columns(columns, self.coefficients)
+        for rows, posterior in zip(sample.blocks, posteriors, strict=True):
+            self.lasting[rows] += (posterior.expected @ contrast).reshape(
+                -1, len(rows)
+            ).T @ self.waves
         self.blocks = [
-            self._block(rows, posterior, contrast, np.asarray(residuals)[rows])
+            _block(rows, posterior, contrast, (sample.values - self.lasting)[rows])
             for rows, posterior in zip(sample.blocks, posteriors, strict=True)
         ]
-
-    def _block(self, rows: Array, posterior: Posterior, contrast: Array, values: Array) -> _Block:
-        evidence = posterior.evidence
-        expected = posterior.expected @ contrast
-        left = (evidence.scores @ contrast - evidence.information @ expected).reshape(-1, len(rows))
-        expected = expected.reshape(left.shape)
-        means = []
-        for k in range(len(expected)):
-            own = slice(k * len(rows), (k + 1) * len(rows))
-            information = evidence.information[own, own]
-            least = _LEAST_INFORMATION * np.diagonal(evidence.information).max()
-            information = information + least * np.eye(len(rows))
-            noise = np.linalg.inv(information)
-            used = left[k] / np.diagonal(information)
-            means.append(
-                _Means(expected[k] + noise @ left[k], information, (noise + noise.T) / 2, used)
-            )
-        moving = values - expected.T @ self.waves
-        return _Block(rows, evidence.stations, moving, posterior.remaining, means)
 
     def _vectors(self, stack: Stack) -> tuple[Places, Array]:
         block = self.blocks[stack.block]
@@ -138,11 +149,21 @@ class Decomposition:
             _scatter(moving, block.places, _ONE_TIME, block.moving.T, block.remaining)
             for block in self.blocks
         ]
+        if len(self.blocks) > 1:
+            scatters.append(self._across_blocks())
         for stack in sample.stacks:
             places, vectors = self._vectors(stack)
             remaining = self.blocks[stack.block].remaining[np.ix_(stack.members, stack.members)]
             scatters.append(_scatter(moving, places, sample.lags, vectors, remaining))
         return scatters
+
+    def _across_blocks(self) -> Scatter:
+        """Some stations of each block, which show the distances that no one block spans."""
+        some = slice(None, None, _ONE_STATION_IN)
+        places = Places.joined([block.places[some] for block in self.blocks])
+        vectors = np.concatenate([block.moving[some] for block in self.blocks]).T
+        remaining = scipy.linalg.block_diag(*(block.remaining[some, some] for block in self.blocks))
+        return _scatter(self.covariance.moving, places, _ONE_TIME, vectors, remaining)
 
     def fit_moving(self, model: Model, *, fresh: bool = False) -> Model:
         """Any model, with its moving terms fitted. If `fresh`, other starts are tried too."""
@@ -243,10 +264,8 @@ class Decomposition:
         for stack in sample.stacks:
             places, vectors = self._vectors(stack)
             gaps, read = _gaps(moving, places, sample.lags, vectors)
-            squares = gaps.left_out(vectors[read])[0].reshape(-1, len(places)) ** 2
-            counts = np.isfinite(squares).sum(axis=0)
-            rows = self.blocks[stack.block].rows[stack.members]
-            found[rows] = np.nansum(squares, axis=0) / np.where(counts, counts, np.nan)
+            errors = gaps.left_out(vectors[read])[0].reshape(-1, len(places))
+            found[self.blocks[stack.block].rows[stack.members]] = _mean_squares(errors)
         return found
 
 
@@ -269,6 +288,27 @@ def _scatter(
     products = completed.T @ completed + gaps.uncertainty()
     products += len(read) * np.tile(remaining, (len(lags), len(lags)))
     return Scatter(places, lags, products / len(lags), len(read) / len(lags))
+
+
+def outage_errors(setting: Setting, model: Model, columns: Sequence[Array]) -> Array:
+    """For each station, the mean squared error in long outages while its neighbours report.
+
+    The record is cut into spells, and the offsets of every second spell come from the others.
+    """
+    sample = setting.sample
+    times = sample.values.shape[1]
+    tested = np.arange(times) * _SPELLS // times % 2 == 1
+    learnt = replace(setting, sample=sample.holding(np.where(tested, np.nan, sample.values)))
+    parts = Decomposition(learnt, model, columns)
+    moving = np.where(tested, sample.values - parts.lasting, np.nan)
+    parts.blocks = [block._replace(moving=moving[block.rows]) for block in parts.blocks]
+    return _mean_squares(parts.moving_errors(model).errors.T)
+
+
+def _mean_squares(errors: Array) -> Array:
+    """Of each column; NaN where it has none."""
+    counts = np.isfinite(errors).sum(axis=0)
+    return np.asarray(np.nansum(errors**2, axis=0) / np.where(counts, counts, np.nan))
 
 
 def settled(

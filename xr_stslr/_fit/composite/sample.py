@@ -17,9 +17,10 @@ from xr_stslr._types import Array
 # part that gains 1%.
 _BLOCK_STATIONS = 160
 _MOST_BLOCKS = 5
-# A stack is this many neighbours at these steps. Their differences cover 1 to 16 steps.
+# A stack is this many neighbours at these steps. Their differences leave no scale of time
+# unseen, up to where a slow term could pass for an offset.
 _STACK_STATIONS = 12
-_STACK_STEPS = np.array([0, 1, 2, 4, 8, 16])
+_STACK_STEPS = np.array([0, 1, 2, 5, 12, 36, 100])
 _MOST_STACKS = 8
 # A sample has about this many stations × times at most, within these limits on its times.
 _MOST_CELLS = 250_000
