@@ -193,6 +193,24 @@ def test_which_mapping_wins():
         ds.stslr.describe()
 
 
+@pytest.mark.parametrize(
+    ("crs", "key", "same", "other"),
+    [
+        (3577, "standard_parallel", [-36.0, -18.0], [-10.0, -20.0]),
+        (3112, "standard_parallel", [-18.0, -36.0], [-18.0, -30.0]),
+        (32719, "longitude_of_central_meridian", 291.0, -63.0),
+        (3031, "standard_parallel", -71.0, -60.0),
+    ],
+)
+def test_a_southern_mapping_that_contradicts_itself(crs, key, same, other):
+    ds = gaussian().assign_coords(spatial_ref=mapping(crs))
+    ds.spatial_ref.attrs[key] = same
+    ds.stslr.stations()
+    ds.spatial_ref.attrs[key] = other
+    with pytest.warns(StslrWarning, match=f"contradicts itself: it has {key}"):
+        ds.stslr.stations()
+
+
 @pytest.mark.parametrize("wkt", [False, True])
 def test_a_false_origin_is_in_the_unit_of_the_coordinates(wkt):
     ds = projected(geographic(), 32633, "km", 1e-3).assign(utm=mapping(32633, wkt))

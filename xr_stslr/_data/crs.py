@@ -195,9 +195,10 @@ def _check_agreement(name: str, attrs: Mapping[Hashable, Any], crs: str, metres:
             own = horizontal(crs).axis_info[0].unit_conversion_factor
             factors += [own / metres, own]
         ends = np.sort(np.ravel(expected))[[0, -1]]
-        turn = 360 if key.startswith("longitude") else np.inf
         given = np.sort(stated.ravel())[[0, -1]]
-        if not any(np.allclose(given % turn, ends * f % turn, 1e-5, 1e-3) for f in factors):
+        if key.startswith("longitude"):
+            given = ends + (given - ends + 180) % 360 - 180
+        if not any(np.allclose(given, ends * f, 1e-5, 1e-3) for f in factors):
             warn(
                 f"The grid mapping {name!r} contradicts itself: it has {key}={attrs[key]}, but "
                 f"its WKT or code has {expected}, which is used. If that is wrong, name the CRS "
