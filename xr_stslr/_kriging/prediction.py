@@ -6,9 +6,12 @@ import dataclasses
 from collections.abc import Hashable
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xr_stslr._covariance.model import Model
+from xr_stslr._covariance.tables import LAG_PRECISION
 from xr_stslr._data.axes import Data
 from xr_stslr._data.clock import Times
 from xr_stslr._data.domain import TargetDomain
@@ -19,13 +22,18 @@ from xr_stslr._data.writing import conforming
 from xr_stslr._kriging.plan import Wanted, krige
 from xr_stslr._kriging.targets import target_places, warn_if_remote
 from xr_stslr._marginal.advice import warn_if_below_zero
-from xr_stslr._marginal.predictive import field_attributes
+from xr_stslr._marginal.predictive import Predictive, exceeds, field_attributes
+from xr_stslr._marginal.request import LEADING, Request, as_given, on_record
 from xr_stslr._messages import Neighbors, warn
+from xr_stslr._parallel import graph
 from xr_stslr._parallel.graph import Values
 from xr_stslr._process import Process
 from xr_stslr._results.applying import read_with
 from xr_stslr._results.fit import Fit
 from xr_stslr._types import Array
+
+# At a reading, rounding in the mean's columns leaves a variance below this share of the sill.
+_NO_VARIANCE = 1e-12
 
 
 def predict(
@@ -37,6 +45,8 @@ def predict(
     var: Hashable | None = None,
     neighbors: Neighbors = None,
     filter_noise: bool = False,
+    quantiles: ArrayLike | None = None,
+    exceed: ArrayLike | None = None,
 ) -> xr.Dataset:
     """Predict by space-time kriging what an instrument would read.
 
@@ -58,13 +68,19 @@ def predict(
         exact up to 2,000 stations × times, and else a neighbourhood chosen from the covariance.
     filter_noise
         Whether to predict the value without the model's `Noise`.
+    quantiles
+        One level or several, each above 0 and below 1, at which to give the predicted distribution.
+    exceed
+        One threshold or several, in the readings' units, for the probability of a reading strictly
+        above it.
 
     Returns
     -------
     xarray.Dataset
         ``prediction`` and ``variance``, on (``station``, ``time``) or (``time``, ``y``, ``x``).
-        With a transform, also ``lower`` and ``upper``, the ends of the 95% interval. Lazy for dask
-        input.
+        With a transform, also ``lower`` and ``upper``, the ends of the 95% interval. If asked for,
+        ``quantiles`` and ``exceedance``, with ``quantile`` or ``threshold`` as a first dimension.
+        ``prediction`` is always the mean. Lazy for dask input.
 
     References
     ----------
@@ -73,24 +89,39 @@ def predict(
     Examples
     --------
     >>> ds = xr_stslr.datasets.ozone_midwest()
-    >>> maps = ds.stslr.predict(ds.stslr.fit(), ds.stslr.grid(spacing=100), time="1987-07-01")
+    >>> fit, cells = ds.stslr.fit(), ds.stslr.grid(spacing=100)
+    >>> maps = ds.stslr.predict(fit, cells, time="1987-07-01", quantiles=[0.1, 0.9], exceed=70)
     >>> dict(maps.prediction.sizes)
     {'time': 1, 'y': 9, 'x': 9}
+    >>> maps.quantiles.dims, maps.exceedance.shape
+    (('quantile', 'time', 'y', 'x'), (1, 1, 9, 9))
     """
+    request = Request.of(quantiles, exceed)
     record, process = read_with(data, model, var)
     targets = read_targets(at, record.sites.space)
     stamps = target_times(record, time, targets)
-    check_output(targets, len(stamps), lazy=record.lazy)
+    _check_size(record, targets, stamps, request)
     warn_if_remote(process, record.sites, targets.sites)
-    fields = _predict(record, process, targets, stamps, neighbors, without_errors=filter_noise)
+    predictive = _predict(record, process, targets, stamps, neighbors, without_errors=filter_noise)
+    fields = predictive.fields(request)
+    warn_if_below_zero(record, fields["prediction"])
     about = field_attributes(record)
-    result = xr.Dataset(
-        {
-            name: targets.label(values, stamps, record.clock).assign_attrs(about[name])
-            for name, values in fields.items()
-        }
-    )
-    return conforming(result)
+    arrays = {}
+    for name, values in fields.items():
+        leading = (LEADING,) if values.ndim > 2 else ()
+        arrays[name] = targets.label(values, stamps, record.clock, leading)
+        arrays[name].attrs = about[name]
+    return conforming(request.dataset(arrays, record))
+
+
+def _check_size(
+    record: Record, targets: Targets, stamps: Array, request: Request, copies: int = 1
+) -> None:
+    if record.lazy:
+        check_output(targets, len(stamps), lazy=True, copies=1 + request.size)
+    else:
+        check_output(targets, len(stamps), lazy=False)
+        request.check_memory(len(targets.sites), len(stamps), copies)
 
 
 def _predict(
@@ -101,19 +132,40 @@ def _predict(
     neighbors: Neighbors,
     *,
     without_errors: bool = False,
-) -> dict[str, Values]:
+) -> Predictive:
     domain = TargetDomain.of(targets, record.clock, stamps)
     at_targets = process.on(domain)
     places = target_places(process, record.sites, targets.sites)
     wanted = Wanted(places, domain.days, at_targets.latent_columns, targets.row)
     kriged = krige(record, process, wanted, neighbors=neighbors, without_errors=without_errors)
-    fields = at_targets.predictive(kriged[..., 0], kriged[..., 1]).fields()
-    warn_if_below_zero(record, fields["prediction"])
-    return fields
+    predictive = at_targets.predictive(kriged[..., 0], kriged[..., 1])
+    readings = _readings_at(record, places.stations, domain.days, kriged[..., 1])
+    if readings is None:
+        return predictive
+    certain = kriged[..., 1] <= _NO_VARIANCE * process.covariance.sill
+    return predictive.given(np.where(certain, readings, np.nan))
+
+
+def _readings_at(record: Record, stations: Array, days: Array, like: Values) -> Values | None:
+    """The readings at those station numbers and days, NaN where there is none; or None for all."""
+    rows = np.where(stations < len(record.sites), stations, -1)
+    columns = pd.Index(record.clock.days).get_indexer(
+        days, "nearest", tolerance=LAG_PRECISION * record.clock.step
+    )
+    if (rows < 0).all() or (columns < 0).all():
+        return None
+    at_times = np.where(columns < 0, np.nan, record.values[:, np.maximum(columns, 0)])
+    return graph.take_rows(at_times, rows, like)
 
 
 def fill_gaps(
-    data: Data, model: Model | Fit, *, var: Hashable | None = None, neighbors: Neighbors = None
+    data: Data,
+    model: Model | Fit,
+    *,
+    var: Hashable | None = None,
+    neighbors: Neighbors = None,
+    quantiles: ArrayLike | None = None,
+    exceed: ArrayLike | None = None,
 ) -> xr.Dataset:
     """Fill the record's gaps by kriging, steps that a regular time axis lacks included.
 
@@ -124,6 +176,7 @@ def fill_gaps(
     xarray.Dataset
         On the data's dimensions, in order of time: ``prediction``, which holds the observed values
         unchanged; ``variance``, zero at those; and ``filled``, true where a value was predicted.
+        At an observed value, any ``quantiles`` are that value and any ``exceedance`` is 0 or 1.
         Lazy for dask input.
 
     Examples
@@ -133,6 +186,7 @@ def fill_gaps(
     >>> ds.sizes["time"], filled.sizes["time"], int(filled.prediction.isnull().sum())
     (89, 90, 0)
     """
+    request = Request.of(quantiles, exceed)
     record, process = read_with(data, model, var)
     if record.clock.nearly_regular_with_holes:
         warn(
@@ -142,19 +196,35 @@ def fill_gaps(
         )
     stamps = record.clock.completed()
     own = Targets.of_stations(record)
-    check_output(own, len(stamps), lazy=record.lazy)
-    fields = _predict(record, process, own, stamps, neighbors)
+    unplaced = len(record.rows) < record.variable.shape[0]
+    # Putting back the stations without a position, and then their readings, takes two copies.
+    _check_size(record, own, stamps, request, copies=3 if unplaced else 1)
+    predictive = _predict(record, process, own, stamps, neighbors)
 
     whole = _on_times(record, stamps)
-    observed = whole.variable.variable.astype(float)
+    observed = whole.variable.variable.astype(record.values.dtype)
+    known = observed.data[record.rows] if unplaced else observed.data
+    fields = predictive.given(known).fields(request)
+    warn_if_below_zero(record, fields["prediction"])
     about = field_attributes(record)
-    seen = observed.notnull()
-    result = xr.Dataset({n: whole.label(v, **about[n]) for n, v in fields.items()})
-    for name in fields:
-        result[name] = result[name].where(~seen, 0.0 if name == "variance" else observed)
-    filled = ~seen & result["prediction"].variable.notnull()
-    result["filled"] = filled.dims, filled.data, {"long_name": "value was predicted", "units": "1"}
-    return record.as_given(result)
+    arrays = {name: on_record(whole, values, about[name]) for name, values in fields.items()}
+    if unplaced:
+        arrays = {name: _with_observed(name, a, observed, request) for name, a in arrays.items()}
+    filled = observed.isnull() & arrays["prediction"].variable.notnull()
+    attrs = {"long_name": "value was predicted", "units": "1"}
+    arrays["filled"] = xr.DataArray(filled.data, dims=filled.dims, attrs=attrs)
+    return as_given(record, request.dataset(arrays, record))
+
+
+def _with_observed(
+    name: str, field: xr.DataArray, observed: xr.Variable, request: Request
+) -> xr.DataArray:
+    """A station without a position has no prediction, but its readings are certain all the same."""
+    certain = 0.0 if name == "variance" else observed.data
+    if name == "exceedance":
+        assert request.thresholds is not None
+        certain = exceeds(observed.data, request.thresholds[:, None, None])
+    return field.copy(deep=False, data=np.where(observed.isnull().data, field.data, certain))
 
 
 def _on_times(record: Record, stamps: Array) -> Record:

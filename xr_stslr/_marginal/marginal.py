@@ -13,8 +13,8 @@ from xr_stslr._parallel.graph import Values
 from xr_stslr._storable import Storable
 from xr_stslr._types import Array
 
-# Gauss-Hermite with this many nodes gives the moments of a power of a normal variable to about
-# 1e-4, even where it is cut off at zero.
+# Gauss-Hermite with this many nodes gives the moments of a power of a normal variable to rounding
+# if it is far from zero, and to a few parts in 1,000 if much of it is cut off there.
 _MOMENT_NODES = 40
 # Standard normal scores a tenth apart. Beyond six the density is under 1e-8.
 _CRPS_NODES = np.linspace(-6, 6, 121)
@@ -34,6 +34,8 @@ class Marginal(Storable):
     estimated: ClassVar[int] = 0
     # The values that are not `outside`, in words.
     domain: ClassVar[str] = ""
+    # The reading that `back` gives for all normal values up to its own. It may carry a mass.
+    floor: ClassVar[float] = -np.inf
 
     @classmethod
     def estimate(cls, record: Record) -> Self:
@@ -57,9 +59,32 @@ class Marginal(Storable):
         """The sum of ln(d forward / d reading), which carries a likelihood back to the readings."""
         raise NotImplementedError
 
-    def quantile(self, mean: Array, variance: Array, score: float) -> Values:
-        """The quantile at the level at which a standard normal variable has that `score`."""
-        return self.back(mean + score * np.sqrt(variance))
+    def quantile(self, mean: Array, variance: Array, score: Array | float) -> Values:
+        """The quantile at the level at which a standard normal variable has that `score`.
+
+        A column of scores gives a row of quantiles for each.
+        """
+        normal = score * np.sqrt(variance)
+        normal += mean
+        return self.back(normal)
+
+    def probabilities(self, mean: Array, variance: Array, value: Array) -> tuple[Array, Array]:
+        """P(reading < value) and P(reading ≤ value). They differ by the mass at the value.
+
+        A column of values gives a row of probabilities for each.
+        """
+        on_floor = value == self.floor
+        outside = self.outside(value) & ~on_floor
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            normal = self.forward(np.where(outside, np.nan, value))
+            at_most = scipy.special.ndtr((normal - mean) / np.sqrt(variance))
+        below = np.where(on_floor, 0 * at_most, at_most) if on_floor.any() else at_most
+        if not (outside.any() or (variance == 0).any()):
+            return below, at_most
+        # In these cases all the probability is at the median, or on its side of the value.
+        decided = (outside | (variance == 0)) & ~np.isnan(mean + variance + value)
+        median = self.back(mean)
+        return np.where(decided, median < value, below), np.where(decided, median <= value, at_most)
 
     def moments(self, mean: Array, variance: Array) -> tuple[Values, Values]:
         """The mean and the variance."""
@@ -98,6 +123,9 @@ class Gaussian(Marginal):
 
     def log_jacobian(self, values: Values) -> float:
         return 0.0
+
+    def moments(self, mean: Array, variance: Array) -> tuple[Values, Values]:
+        return mean, variance
 
     def crps(self, observed: Array, mean: Array, variance: Array) -> Array:
         """In closed form (Gneiting and Raftery, 2007)."""

@@ -28,6 +28,7 @@ class Power(Marginal):
     power: float
     origin: float = 1.0
     domain = "above zero"
+    floor = 0.0
 
     def outside(self, values: Array) -> Array:
         return values <= 0

@@ -5,9 +5,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from xr_stslr._data.record import Record, squared
 from xr_stslr._marginal.marginal import Marginal
+from xr_stslr._marginal.request import NOTHING_MORE, Request
 from xr_stslr._parallel import graph
 from xr_stslr._parallel.graph import Values
 from xr_stslr._types import Array
@@ -17,36 +19,117 @@ Z95 = 1.959963984540054
 
 
 class Predictive(NamedTuple):
-    """Readings whose normal values have that `mean` and `variance`. Lazy if those are."""
+    """Readings whose normal values have that `mean` and `variance`. Lazy if those are.
+
+    All are on (place, time). Where `known` is not NaN, the reading is exactly that.
+    """
 
     marginal: Marginal
     mean: Values
     variance: Values
+    known: Values | None = None
 
-    def fields(self) -> dict[str, Values]:
-        """The prediction and its variance; and the 95% interval, where they do not imply it."""
-        marginal = self.marginal
-        if marginal.is_identity:
-            return {"prediction": self.mean, "variance": self.variance}
+    def given(self, known: Values) -> Predictive:
+        """With readings that are certain, which a trip through normal values would round."""
+        return self._replace(known=known)
 
-        def summarise(mean: Array, variance: Array) -> tuple[Values, ...]:
-            ends = (marginal.quantile(mean, variance, score) for score in (-Z95, Z95))
-            return *marginal.moments(mean, variance), *ends
-
-        fields = graph.elementwise(summarise, 4, self.mean, self.variance)
-        return dict(zip(("prediction", "variance", "lower", "upper"), fields, strict=True))
+    def fields(self, request: Request = NOTHING_MORE) -> dict[str, Values]:
+        """The prediction and its variance; the 95% interval, where they do not imply it; and the
+        quantiles and exceedance that are requested, each on a first axis of its own.
+        """
+        fields = self._summary()
+        if request.levels is not None:
+            fields["quantiles"] = self._quantiles(request.levels)
+        if request.thresholds is not None:
+            fields["exceedance"] = self._exceedance(request.thresholds)
+        return fields
 
     def scores(self, observed: Values) -> dict[str, Values]:
-        """Each reading's error in standard deviations, and its CRPS."""
+        """Each reading's error in standard deviations, its CRPS, its probability integral
+        transform, and whether the 95% interval covers it: 1, 0 or NaN.
+        """
         marginal = self.marginal
 
-        def score(observed: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
+        def score(
+            observed: Array, mean: Array, variance: Array, row: Array, column: Array
+        ) -> tuple[Array, ...]:
+            observed = observed.astype(float, copy=False)
             deviation = np.sqrt(np.maximum(variance, 1e-300))
             z_score = (mean - marginal.forward(observed)) / deviation
-            return z_score, marginal.crps(observed, mean, variance)
+            below, at_most = marginal.probabilities(mean, variance, observed)
+            pit = below + _uniform(row, column) * (at_most - below)
+            lower, upper = (marginal.quantile(mean, variance, end) for end in (-Z95, Z95))
+            covered = np.where(np.isnan(z_score), np.nan, (lower <= observed) & (observed <= upper))
+            return z_score, marginal.crps(observed, mean, variance), pit, covered
 
-        z_score, crps = graph.elementwise(score, 2, observed, self.mean, self.variance)
-        return {"z_score": z_score, "crps": crps}
+        cells = np.indices(observed.shape, sparse=True)
+        scores = graph.elementwise(score, 4, observed, self.mean, self.variance, *cells)
+        return dict(zip(("z_score", "crps", "pit", "covered"), scores, strict=True))
+
+    @property
+    def _arrays(self) -> tuple[Values, ...]:
+        known = () if self.known is None else (self.known,)
+        return self.mean, self.variance, *known
+
+    def _summary(self) -> dict[str, Values]:
+        marginal = self.marginal
+        ends = {} if marginal.is_identity else {"lower": -Z95, "upper": Z95}
+        names = ("prediction", "variance", *ends)
+
+        def summarise(
+            mean: Array, variance: Array, known: Array | None = None
+        ) -> tuple[Values, ...]:
+            interval = (marginal.quantile(mean, variance, score) for score in ends.values())
+            fields = *marginal.moments(mean, variance), *interval
+            if known is None:
+                return fields
+            unknown = np.isnan(known)
+            return tuple(
+                np.where(unknown, values, 0.0 if name == "variance" else known)
+                for name, values in zip(names, fields, strict=True)
+            )
+
+        fields = graph.elementwise(summarise, len(names), *self._arrays)
+        return dict(zip(names, fields, strict=True))
+
+    def _quantiles(self, levels: Array) -> Values:
+        marginal = self.marginal
+
+        def quantiles(
+            scores: Array, mean: Array, variance: Array, known: Array | None = None
+        ) -> Values:
+            found = marginal.quantile(mean, variance, scores)
+            return found if known is None else np.where(np.isnan(known), found, known)
+
+        return graph.stacked(quantiles, scipy.special.ndtri(levels), *self._arrays)
+
+    def _exceedance(self, thresholds: Array) -> Values:
+        marginal = self.marginal
+
+        def exceedance(
+            thresholds: Array, mean: Array, variance: Array, known: Array | None = None
+        ) -> Values:
+            _, at_most = marginal.probabilities(mean, variance, thresholds)
+            if known is None:
+                return 1 - at_most
+            return np.where(np.isnan(known), 1 - at_most, exceeds(known, thresholds))
+
+        return graph.stacked(exceedance, thresholds, *self._arrays)
+
+
+def exceeds(readings: Values, thresholds: Array) -> Values:
+    """Whether readings are above thresholds. In single precision, 0.1 is not above 0.1."""
+    with np.errstate(over="ignore"):
+        return readings > thresholds.astype(readings.dtype)
+
+
+def _uniform(row: Array, column: Array) -> Array:
+    """A uniform number in [0, 1) for each cell, whatever the chunks: SplitMix64 of its place."""
+    state = (row.astype(np.uint64) << 32) + column.astype(np.uint64) + 1
+    state *= 0x9E3779B97F4A7C15
+    state = (state ^ (state >> 30)) * 0xBF58476D1CE4E5B9
+    state = (state ^ (state >> 27)) * 0x94D049BB133111EB
+    return ((state ^ (state >> 31)) >> 11) * 2.0**-53
 
 
 def field_attributes(record: Record) -> dict[str, dict[str, str]]:
@@ -58,4 +141,6 @@ def field_attributes(record: Record) -> dict[str, dict[str, str]]:
         "variance": {"long_name": f"variance of predicted {name}", "units": squared(units)},
         "lower": {"long_name": f"lower end of the 95% interval of {name}", "units": units},
         "upper": {"long_name": f"upper end of the 95% interval of {name}", "units": units},
+        "quantiles": {"long_name": f"quantile of predicted {name}", "units": units},
+        "exceedance": {"long_name": f"probability of {name} above the threshold", "units": "1"},
     }

@@ -7,10 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xr_stslr._covariance.model import Model
 from xr_stslr._data.axes import Data
 from xr_stslr._data.record import Record
+from xr_stslr._marginal.request import NOTHING_MORE, Request, as_given
 from xr_stslr._messages import Neighbors, TooFewReadings, check_choice, check_count, warn
 from xr_stslr._parallel import graph
 from xr_stslr._parallel.graph import Values
@@ -23,6 +25,8 @@ from xr_stslr._validation.splits import SPLITS, Split, SplitName
 
 # The customary number: each fold learns from four fifths of the record.
 _FOLDS = 5
+# A fold's results, those of the earlier folds, and the two merged.
+_COPIES = 3
 Estimation = Callable[[Record], Process]
 
 
@@ -35,6 +39,8 @@ def cross_validate(
     refit: bool = False,
     var: Hashable | None = None,
     neighbors: Neighbors = None,
+    quantiles: ArrayLike | None = None,
+    exceed: ArrayLike | None = None,
 ) -> xr.Dataset:
     """Predict each reading without it. A fit's trend is estimated again without it too.
 
@@ -51,16 +57,19 @@ def cross_validate(
         cut into ``folds + 1`` periods, of which the first is only learnt from.
     refit
         Whether to fit the covariance again for each fold, as the `Fit` was made.
-    model, var, neighbors
+    model, var, neighbors, quantiles, exceed
         As in `predict`.
 
     Returns
     -------
     xarray.Dataset
-        ``observed``, ``prediction``, ``variance``, ``error`` (prediction less observed) and
-        ``z_score`` on the data's dimensions, and the scores ``rmse``, ``mae``, ``bias``,
-        ``correlation``, ``crps`` and ``coverage`` (of 95% intervals). Lazy for dask input, except
-        that estimates for folds are computed at once.
+        ``observed``, ``prediction``, ``variance``, ``error`` (prediction less observed),
+        ``z_score`` and ``pit`` (the probability integral transform) on the data's dimensions, and
+        the scores ``rmse``, ``mae``, ``bias``, ``correlation``, ``crps`` and ``coverage`` (of 95%
+        intervals, ends included). ``coverage_by_level`` has that for each tenth of the predictions,
+        whose means are in ``prediction_by_level``. If asked for, ``quantiles``, and ``exceedance``
+        with its ``brier`` score. Lazy for dask input, except that estimates for folds are computed
+        at once.
 
     References
     ----------
@@ -75,10 +84,14 @@ def cross_validate(
     >>> print(f"RMSE {check.rmse:.0f} ppb, against a spread of {ds.ozone.std():.0f}")
     RMSE 9 ppb, against a spread of 19
     """
+    request = Request.of(quantiles, exceed)
     record, process = read_with(data, model, var)
     check_choice("by", by, SPLITS)
+    if not record.lazy:
+        request.check_memory(len(record.sites), len(record.clock), _COPIES)
+    split = SPLITS[by]
     if not refit:
-        return validate(record, process, SPLITS[by], folds=folds, neighbors=neighbors)
+        return validate(record, process, split, folds=folds, neighbors=neighbors, request=request)
     if not isinstance(model, Fit):
         raise TypeError(
             "refit=True repeats a fit, so it needs a Fit. Make one with ds.stslr.fit(model=model)."
@@ -87,7 +100,9 @@ def cross_validate(
     def fit_again(training: Record) -> Process:
         return model._options.repeat(training, model.model)
 
-    return validate(record, process, SPLITS[by], folds=folds, refit=fit_again, neighbors=neighbors)
+    return validate(
+        record, process, split, folds=folds, refit=fit_again, neighbors=neighbors, request=request
+    )
 
 
 def validate(
@@ -98,6 +113,7 @@ def validate(
     folds: int | None = None,
     refit: Estimation | None = None,
     neighbors: Neighbors = None,
+    request: Request = NOTHING_MORE,
 ) -> xr.Dataset:
     """`cross_validate` of a process. Without `refit`, only its mean is estimated again."""
     most = split.most_folds(record)
@@ -107,7 +123,7 @@ def validate(
         )
     if folds is None and refit is None and split.closed_form is not None:
         errors = one_by_one(record, process, *split.closed_form, neighbors)
-        fields = judged(record, process.missing_by(record, *errors))
+        fields = judged(record, process.missing_by(record, *errors), request)
     else:
         folds = min(_FOLDS, most) if folds is None else folds
         if check_count("folds", folds, split.least_folds) > most:
@@ -115,12 +131,18 @@ def validate(
                 f"folds={folds} is more than this record allows by {split.name!r}; the most is "
                 f"{most}."
             )
-        fields = _by_folds(record, refit or process.with_mean_from, split, int(folds), neighbors)
-    return record.as_given(scored(record, fields).assign_attrs(by=split.name))
+        estimate = refit or process.with_mean_from
+        fields = _by_folds(record, estimate, split, int(folds), neighbors, request)
+    return as_given(record, scored(record, fields, request).assign_attrs(by=split.name))
 
 
 def _by_folds(
-    record: Record, estimate: Estimation, split: Split, folds: int, neighbors: Neighbors
+    record: Record,
+    estimate: Estimation,
+    split: Split,
+    folds: int,
+    neighbors: Neighbors,
+    request: Request,
 ) -> dict[str, Values]:
     numbers = split.fold_numbers(record, folds)
     result: dict[str, Values] = {}
@@ -145,7 +167,8 @@ def _by_folds(
                 cautions.append(f"In fold {fold + 1}: {caution}")
             tested = numbers == fold
             errors = split.errors(record, process, tested, neighbors)
-            for name, values in judged(record, process.missing_by(record, *errors)).items():
+            predictive = process.missing_by(record, *errors)
+            for name, values in judged(record, predictive, request).items():
                 result[name] = np.where(tested, values, result.get(name, np.nan))
             bar.update()
     if cautions:
