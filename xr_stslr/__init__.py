@@ -23,6 +23,7 @@ from xr_stslr._results.fit import Fit, load_fit
 from xr_stslr._variogram.variograms import spatial_variogram, temporal_variogram, variogram
 
 if TYPE_CHECKING:
+    from xr_stslr._data.covariates import assign_covariates
     from xr_stslr._data.grids import grid
     from xr_stslr._data.inspection import describe, set_axes, stations
     from xr_stslr._fit.comparison import compare, get_fit
@@ -56,6 +57,7 @@ __all__ = [
     "StslrWarning",
     "SumMetric",
     "Trend",
+    "assign_covariates",
     "assign_stations",
     "compare",
     "covariance",

@@ -50,6 +50,7 @@ class StslrAccessor:
     set_axes = _DeferredMethod()
     stations = _DeferredMethod()
     assign_stations = _DeferredMethod()
+    assign_covariates = _DeferredMethod()
     detrend = _method(detrending.detrend)
     spatial_variogram = _method(variograms.spatial_variogram)
     temporal_variogram = _method(variograms.temporal_variogram)

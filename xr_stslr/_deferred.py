@@ -8,6 +8,7 @@ import importlib
 from collections.abc import Callable
 
 MODULES = {
+    "_data.covariates": ("assign_covariates",),
     "_data.grids": ("grid",),
     "_data.inspection": ("describe", "set_axes", "stations"),
     "_fit.comparison": ("compare", "get_fit"),
