@@ -26,6 +26,7 @@ from xr_stslr._variogram.variograms import spatial_variogram, temporal_variogram
 if TYPE_CHECKING:
     from xr_stslr._data.grids import grid
     from xr_stslr._data.inspection import describe, set_axes, stations
+    from xr_stslr._data.raster_covariates import assign_covariates
     from xr_stslr._fit.comparison import compare, get_fit
     from xr_stslr._io import assign_stations, from_cf, from_table, read_csv, read_epa
     from xr_stslr._kriging.interpolation import interpolate
@@ -61,6 +62,7 @@ __all__ = [
     "SumMetric",
     "Trend",
     "VaryingSlope",
+    "assign_covariates",
     "assign_stations",
     "compare",
     "covariance",

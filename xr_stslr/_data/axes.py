@@ -250,12 +250,15 @@ def find_layout(ds: xr.Dataset) -> tuple[Hashable, Hashable]:
     return x.dims[0], time
 
 
-def find_values(ds: xr.Dataset, dims: set[Hashable], var: Hashable | None) -> xr.DataArray:
-    """The measured variable, on `dims` alone."""
+def find_values(
+    ds: xr.Dataset, dims: set[Hashable], var: Hashable | None, but: Collection[Hashable] = ()
+) -> xr.DataArray:
+    """The measured variable, on `dims` alone. Without `var`, it is none of those in `but`."""
     flags = " ".join(str(v.attrs.get("ancillary_variables", "")) for v in ds.variables.values())
     fitting = [n for n, v in ds.data_vars.items() if dims <= {*v.dims} and v.dtype.kind in "fiu"]
     fitting = [name for name in fitting if name not in flags.split()] or fitting
     if var is None:
+        fitting = [name for name in fitting if name not in but] or fitting
         if len(fitting) > 1:
             raise ValueError(
                 f"Several variables could be meant: {some(fitting, 10)}. "

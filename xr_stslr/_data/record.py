@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,7 @@ import xarray as xr
 
 from xr_stslr._data import axes
 from xr_stslr._data.clock import Clock, as_stamps, zone_of
+from xr_stslr._data.covariates import stored
 from xr_stslr._data.positions import read_sites
 from xr_stslr._data.space import Sites
 from xr_stslr._data.values import decoded
@@ -152,14 +153,20 @@ def read_clock(time: xr.DataArray) -> tuple[Clock, Array]:
     return clock, order
 
 
-def read_record(data: axes.Data, var: Hashable | None = None) -> Record:
-    """Recognise a station record. Coordinates are loaded; dask values stay lazy."""
+def read_record(
+    data: axes.Data, var: Hashable | None = None, covariates: Iterable[str] = ()
+) -> Record:
+    """Recognise a station record. Coordinates are loaded; dask values stay lazy.
+
+    A variable that is one of the `covariates` is not taken for the readings.
+    """
     if isinstance(data, xr.DataArray) and var is not None:
         raise TypeError(f"A DataArray is one variable already. Leave out var={var!r}.")
     ds = axes.as_dataset(data)
     station, time = axes.find_layout(ds)
     dims = (station, ds[time].dims[0])
-    variable = axes.find_values(ds, {*dims}, var).transpose(*dims)
+    others = [stored(ds, name)[0] for name in covariates]
+    variable = axes.find_values(ds, {*dims}, var, others).transpose(*dims)
     if variable.size == 0:
         raise ValueError(
             f"{variable.name!r} is empty: {count(variable.shape[0], 'station')} and "

@@ -104,7 +104,10 @@ def fit(
         neighbors=neighbors,
         variograms=VariogramOptions(bins, max_distance, max_lag, estimator, weighting),
     )
-    result = fit_named(read_record(data, var), model, options, as_names(covariates))
+    named = as_names(covariates)
+    of_trend = [term.name for term in options.mean if isinstance(term, Covariate)]
+    record = read_record(data, var, [*of_trend, *(named or ())])
+    result = fit_named(record, model, options, named)
     for message in result.warnings:
         warn(message)
     return result
