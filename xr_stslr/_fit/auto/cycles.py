@@ -8,12 +8,10 @@ import numpy as np
 
 from xr_stslr._data.clock import Clock
 from xr_stslr._fit.auto.judging import is_beyond_chance, relative
-from xr_stslr._fit.composite.sample import Sample
+from xr_stslr._fit.composite.sample import SPELLS, Sample
 from xr_stslr._mean.terms import Cycle, spans_cycle
 from xr_stslr._types import Array
 
-# Held-out spells of time. Each is long beside the weather's memory, and short beside a year.
-_SPELLS = 16
 # A wave needs more than two readings. With this many it is clear of that limit.
 _READINGS_PER_WAVE = 2.5
 # Past this, a difference in time would take a cycle off along with the weather.
@@ -82,7 +80,7 @@ def _held_out(series: Array, columns: list[Array], memory: Array) -> Array:
     """Each spell's squared error in what is new at each time, with coefficients from the others."""
     both = np.array([*columns, series]).T
     news = (both[1:] - memory[:, None] * both[:-1]) / np.sqrt(1 - memory[:, None] ** 2)
-    spells = np.array_split(news, min(_SPELLS, len(news)))
+    spells = np.array_split(news, min(SPELLS, len(news)))
     total = news.T @ news
     errors = []
     for spell in spells:

@@ -16,33 +16,32 @@ LEAST_GAIN = 0.003
 
 
 class Scores(NamedTuple):
-    """For each station, the mean squared error when it is held out whole, and when single readings
-    are. NaN where that was not tried. `counts` are its numbers of readings.
+    """Sums of losses on (station, spell of time): when whole stations are held out, and when only
+    some of their readings are.
     """
 
     stations: Array
     readings: Array
-    counts: Array
 
     def gains(self, before: Scores) -> tuple[float, float]:
-        """The shares of the squared errors that are saved: of stations, and of readings."""
-        return (
-            _gain(before.stations, self.stations, self.counts),
-            _gain(before.readings, self.readings, self.counts),
-        )
+        """The shares of the two losses that are saved."""
+        return _gain(before.stations, self.stations), _gain(before.readings, self.readings)
 
-    def beyond_chance(self, before: Scores, alternatives: int) -> bool:
-        """A paired test over the stations, since one station's errors are not independent."""
-        changes = np.array(
-            [relative(before.stations, self.stations), relative(before.readings, self.readings)]
-        )
-        tried = np.isfinite(changes).any(axis=0)
-        return is_beyond_chance(np.nansum(changes, axis=0)[tried], alternatives)
+    def beyond_chance(self, before: Scores, alternatives: int = 1, *, by_spell: bool) -> bool:
+        """A paired test over the stations, or `by_spell` over those or the spells of time.
+
+        What a part says of covariates must hold from station to station, however long the record.
+        """
+        for axis in (1, 0) if by_spell else (1,):
+            old, new = (np.sum(scores, axis=axis + 1) for scores in (before, self))
+            changes = relative(old, new).sum(axis=0)[old.any(axis=0)]
+            if is_beyond_chance(changes, alternatives):
+                return True
+        return False
 
 
-def _gain(before: Array, after: Array, counts: Array) -> float:
-    total = np.nansum(before * counts)
-    return float(1 - np.nansum(after * counts) / total) if total > 0 else 0.0
+def _gain(before: Array, after: Array) -> float:
+    return float(1 - after.sum() / before.sum()) if before.any() else 0.0
 
 
 def relative(before: Array, after: Array) -> Array:

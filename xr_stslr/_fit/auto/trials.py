@@ -17,6 +17,7 @@ from xr_stslr._fit.composite.decomposition import (
     outage_errors,
     settled,
 )
+from xr_stslr._fit.composite.sample import by_spell
 from xr_stslr._parallel import graph
 from xr_stslr._results.contents import Choice
 from xr_stslr._types import Array
@@ -93,6 +94,12 @@ class Trial:
         return Trial.of(self.decomposition.setting, self.model, self.columns, self.slopes)
 
 
+def _covariates(trial: Trial) -> set[str]:
+    return {
+        name for term in trial.model.terms for name in term._covariates() if term._period() is None
+    }
+
+
 def _flat(columns: Columns) -> list[Array]:
     return [column for group in columns.values() for column in group]
 
@@ -114,9 +121,7 @@ class Selection:
     choices: list[Choice] = field(default_factory=list)
 
     def scores(self, trial: Trial) -> Scores:
-        errors = trial.errors.errors
-        squares = np.where(self.judges, np.nanmean(errors**2, axis=1), np.nan)
-        return Scores(squares, trial.readings, np.isfinite(errors).sum(axis=1))
+        return Scores(by_spell(trial.errors.errors**2) * self.judges[:, None], trial.readings)
 
     def tried(self, offer: Offer) -> dict[str, Trial]:
         """Those that could be fitted, the best first."""
@@ -138,17 +143,16 @@ class Selection:
             added = max(len(trial.model.params) - len(self.best.model.params), 1)
             needed = _CLEAR_EVIDENCE + added + np.log(len(trials))
             clear = trial.evidence - self.best.evidence > needed
+            # Only a covariate can flatter some stations for all time. Its scales are one choice.
+            general = np.isnan(trial.evidence) and _covariates(trial) == _covariates(self.best)
+            by_chance = not scores.beyond_chance(
+                now, len(trials) if general else 1, by_spell=general
+            )
             import os
 
             if os.environ.get("V"):
-                print(
-                    words,
-                    gains,
-                    trial.evidence - self.best.evidence,
-                    scores.beyond_chance(now, len(trials)),
-                    trial.model.params,
-                )
-            if sum(gains) > LEAST_GAIN and (clear or scores.beyond_chance(now, len(trials))):
+                print(words, gains, trial.evidence - self.best.evidence, by_chance)
+            if sum(gains) > LEAST_GAIN and (clear or not by_chance):
                 of_stations, of_readings = (1 - (1 - gain) ** 0.5 for gain in gains)
                 self.choices.append(Choice(words, True, of_stations, of_readings))
                 self.best = trial

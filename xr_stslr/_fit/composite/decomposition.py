@@ -22,7 +22,7 @@ from xr_stslr._covariance.model import Anisotropy, Model, combine, covariance_of
 from xr_stslr._covariance.offsets import Evidence, Posterior, period_of_offsets
 from xr_stslr._covariance.parameters import Extent
 from xr_stslr._covariance.points import NO_LAG, Places, Points
-from xr_stslr._fit.composite.sample import Sample, Stack
+from xr_stslr._fit.composite.sample import SPELLS, Sample, Stack, by_spell
 from xr_stslr._fit.composite.scatter import Scatter, fit_scatters
 from xr_stslr._fit.search import Search
 from xr_stslr._mean import regression
@@ -31,7 +31,7 @@ from xr_stslr._types import Array
 
 _ONE_TIME = np.zeros(1)
 # Spells of an eighth of a record are longer than most outages, yet leave every season some.
-_SPELLS = 8
+_OUTAGES = 8
 # Across blocks, this leaves up to 80 stations, which cost less than one more block.
 _ONE_STATION_IN = 10
 # Rounds of EM from a fresh start: these, and one more for each tenth of the sample that is gaps.
@@ -254,18 +254,18 @@ class Decomposition:
         return Errors(errors @ self.waves, np.maximum(variances, 0) @ self.waves**2)
 
     def reading_errors(self, model: Model) -> Array:
-        """For each station, the mean squared error of a reading given the rest of its stack.
-
-        It is NaN for a station in no stack.
-        """
+        """On (station, spell): the squared errors of readings, given the rest of their stack."""
         sample = self.setting.sample
         moving = covariance_of(model).moving
-        found = np.full(len(self.setting.places), np.nan)
+        found = np.zeros((len(self.setting.places), SPELLS))
         for stack in sample.stacks:
             places, vectors = self._vectors(stack)
             gaps, read = _gaps(moving, places, sample.lags, vectors)
-            errors = gaps.left_out(vectors[read])[0].reshape(-1, len(places))
-            found[self.blocks[stack.block].rows[stack.members]] = _mean_squares(errors)
+            errors = np.zeros(vectors.shape)
+            errors[read] = gaps.left_out(vectors[read])[0]
+            found[self.blocks[stack.block].rows[stack.members]] = by_spell(
+                errors.reshape(-1, len(places)).T ** 2
+            )
         return found
 
 
@@ -291,24 +291,18 @@ def _scatter(
 
 
 def outage_errors(setting: Setting, model: Model, columns: Sequence[Array]) -> Array:
-    """For each station, the mean squared error in long outages while its neighbours report.
+    """On (station, spell): the squared errors in long outages while its neighbours report.
 
     The record is cut into spells, and the offsets of every second spell come from the others.
     """
     sample = setting.sample
     times = sample.values.shape[1]
-    tested = np.arange(times) * _SPELLS // times % 2 == 1
+    tested = np.arange(times) * _OUTAGES // times % 2 == 1
     learnt = replace(setting, sample=sample.holding(np.where(tested, np.nan, sample.values)))
     parts = Decomposition(learnt, model, columns)
     moving = np.where(tested, sample.values - parts.lasting, np.nan)
     parts.blocks = [block._replace(moving=moving[block.rows]) for block in parts.blocks]
-    return _mean_squares(parts.moving_errors(model).errors.T)
-
-
-def _mean_squares(errors: Array) -> Array:
-    """Of each column; NaN where it has none."""
-    counts = np.isfinite(errors).sum(axis=0)
-    return np.asarray(np.nansum(errors**2, axis=0) / np.where(counts, counts, np.nan))
+    return by_spell(parts.moving_errors(model).errors ** 2)
 
 
 def settled(

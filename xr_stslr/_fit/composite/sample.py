@@ -27,6 +27,8 @@ _MOST_CELLS = 250_000
 _TIMES = (400, 4000)
 # This many starting times give a timescale to a few percent.
 _MOST_ANCHORS = 1500
+# Spells of time that count as independent. Each is long beside the weather's memory.
+SPELLS = 16
 Item = TypeVar("Item")
 
 
@@ -54,7 +56,7 @@ class Sample:
     @classmethod
     def of(cls, record: Record) -> Sample:
         """Of a record whose stations and times all have readings."""
-        blocks = _evenly(geometry.clusters(record.sites.positions, _BLOCK_STATIONS), _MOST_BLOCKS)
+        blocks = evenly(geometry.clusters(record.sites.positions, _BLOCK_STATIONS), _MOST_BLOCKS)
         block_of = np.full(len(record.sites), -1)
         for number, rows in enumerate(blocks):
             block_of[rows] = number
@@ -85,7 +87,7 @@ class Sample:
             for number, rows in enumerate(blocks)
             for members in geometry.clusters(part.sites.positions[rows], _STACK_STATIONS)
         ]
-        stacks = _evenly(stacks, _MOST_STACKS) if len(anchors) else []
+        stacks = evenly(stacks, _MOST_STACKS) if len(anchors) else []
         return cls(part, blocks, stacks, anchors, steps * step)
 
     @property
@@ -102,6 +104,12 @@ class Sample:
         return padded.T[self.anchors].reshape(len(self.anchors), -1)
 
 
-def _evenly(items: list[Item], most: int) -> list[Item]:
+def by_spell(losses: Array) -> Array:
+    """From losses on (station, time), with NaN for none, their sums on (station, spell)."""
+    spell_of = np.arange(losses.shape[1]) * SPELLS // losses.shape[1]
+    return np.asarray(np.nan_to_num(losses) @ (spell_of[:, None] == np.arange(SPELLS)))
+
+
+def evenly(items: list[Item], most: int) -> list[Item]:
     kept = np.unique(np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int))
     return [items[k] for k in kept]
