@@ -1,8 +1,8 @@
 """A process: what `fit` estimates, and what prediction, validation and simulation take.
 
-A reading is ``marginal.back(mean + scale × field)``. The *latent* field is Gaussian, with a mean
-of zero and the process's covariance. Each use turns readings into that field, works there, and
-turns its result back.
+A reading's *normal value* is ``mean + field``, and the marginal turns that into the reading. The
+*latent* field has a mean of zero and the process's covariance. Each use turns readings into that
+field, works there, and turns its result back. On the way back, the scale multiplies the error.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ from xr_stslr._mean.extrapolation import beyond_range
 from xr_stslr._mean.mean import Mean
 from xr_stslr._messages import warn
 from xr_stslr._parallel.graph import Node, Values
-from xr_stslr._scale.scale import Scale, scaled, unscaled
+from xr_stslr._scale.scale import ConstantScale, Scale, View
 
 
 @dataclass(frozen=True)
@@ -61,21 +61,12 @@ class Process:
         return stations
 
     def normal(self, record: Record) -> Record:
-        """The record with the values of mean + scale × field."""
+        """The record with the values of mean + field."""
         return normal_values(record, self.marginal)
 
     def latent(self, record: Record) -> Record:
         """The record with the values of the latent field."""
-        residuals = self.mean.residuals(self.normal(record))
-        return replace(record, values=unscaled(residuals, self.scale.at(RecordDomain.of(record))))
-
-    def log_jacobian(self, record: Record) -> float:
-        """What carries the log-likelihood of the latent field over to the readings."""
-        log_scale = np.log(self.scale.at(RecordDomain.of(record)))
-        by_scale = 0.0
-        if log_scale.any():
-            by_scale = float(np.where(np.isnan(record.values), 0, log_scale).sum())
-        return self.marginal.log_jacobian(record.values) - by_scale
+        return replace(record, values=self.mean.residuals(self.normal(record)))
 
     def on(self, domain: Domain) -> ProcessOnDomain:
         """The way back from the latent field. Making it checks that the domain will do."""
@@ -86,13 +77,24 @@ class Process:
             column = domain.covariate(name, axis.units)
             if message := beyond_range(name, (axis.low, axis.high), column, domain.sites):
                 warn(message)
-        return ProcessOnDomain(self, columns, self.scale.at(domain))
+        return ProcessOnDomain(self, domain, columns)
 
-    def missing_by(self, record: Record, error: Values, variance: Values) -> Predictive:
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether normal values are exactly the mean plus a Gaussian field."""
+        plain = self.marginal.tails.normal and not self.marginal.has_mass
+        return plain and isinstance(self.scale, ConstantScale)
+
+    def predictive(self, domain: Domain, mean: Values, variance: Values, view: View) -> Predictive:
+        """From the kriged `mean` of the normal values, and the kriging `variance`."""
+        # Where the mean is unknown, so is the variance.
+        variance = self.scale.applied(domain, mean, variance, view) + 0 * mean
+        return Predictive(self.marginal, mean, variance)
+
+    def missing_by(self, record: Record, error: Values, variance: Values, view: View) -> Predictive:
         """The prediction of a record whose latent field exceeds the predicted one by `error`."""
-        scale = self.scale.at(RecordDomain.of(record))
-        mean = self.normal(record).values - scaled(error, scale)
-        return _predictive(self.marginal, mean, variance, scale)
+        mean = self.normal(record).values - error
+        return self.predictive(RecordDomain.of(record), mean, variance, view)
 
     def with_mean_from(self, record: Record) -> Process:
         """The process with its mean estimated again, and the other parts as they are."""
@@ -101,43 +103,21 @@ class Process:
         return replace(self, mean=mean)
 
     def mean_uncertainty(self, record: Record) -> Node | None:
-        """The node of what is not known of the coefficients of the `latent_columns`, if any."""
+        """The node of what is not known of the coefficients of the mean, if any."""
         stations = self.stations(record)
         return self.mean.uncertainty(self.normal(record), self.covariance, stations)
 
-    def latent_columns(self, domain: Domain) -> list[Values]:
-        """How an error in each of the mean's coefficients shows in the latent field."""
-        return ProcessOnDomain(
-            self, self.mean.columns(domain), self.scale.at(domain)
-        ).latent_columns
-
 
 class ProcessOnDomain(NamedTuple):
-    """A process with the columns of its mean, and its scale, at some places and times."""
+    """A process with the columns of its mean at some places and times."""
 
     process: Process
+    domain: Domain
     columns: list[Values]
-    scale: Values
 
-    @property
-    def latent_columns(self) -> list[Values]:
-        return [unscaled(column, self.scale) for column in self.columns]
-
-    def _normal(self, latent: Values) -> Values:
-        return self.process.mean.add(scaled(latent, self.scale), self.columns)
-
-    def readings(self, latent: Values) -> Values:
+    def normal(self, latent: Values) -> Values:
         """From values of the latent field, which end on (place, time)."""
-        return self.process.marginal.back(self._normal(latent))
+        return self.process.mean.add(latent, self.columns)
 
-    def predictive(self, latent_mean: Values, latent_variance: Values) -> Predictive:
-        mean = self._normal(latent_mean)
-        return _predictive(self.process.marginal, mean, latent_variance, self.scale)
-
-
-def _predictive(
-    marginal: Marginal, normal_mean: Values, latent_variance: Values, scale: Values
-) -> Predictive:
-    # Where the mean is unknown, so is the variance.
-    variance = scaled(latent_variance, scale**2) + 0 * normal_mean
-    return Predictive(marginal, normal_mean, variance)
+    def predictive(self, latent_mean: Values, variance: Values, view: View) -> Predictive:
+        return self.process.predictive(self.domain, self.normal(latent_mean), variance, view)

@@ -20,9 +20,7 @@ from xr_stslr._likelihood.evaluation import Likelihood, is_exact
 from xr_stslr._mean.estimation import RecordMoments
 from xr_stslr._mean.trend import FittedTrend
 from xr_stslr._messages import Neighbors
-from xr_stslr._parallel.graph import Values
 from xr_stslr._parallel.threads import one_blas_thread
-from xr_stslr._scale.scale import unscaled
 from xr_stslr._types import Array
 from xr_stslr._variogram.empirical import EmpiricalVariograms
 from xr_stslr._variogram.pairing import FEW_TIMES
@@ -37,13 +35,12 @@ _LEAST_STARTING_NUGGET = 0.02
 class Problem(NamedTuple):
     """A record's `latent` field about its least-squares `trend`, and what is sought in it.
 
-    `scale` is the column by which the residuals were divided. `start` is the user's, if any. The
+    `start` is the user's, if any. The
     search's template may be `nearly_right` already.
     """
 
     latent: Record
     trend: FittedTrend
-    scale: Values
     moments: RecordMoments
     variograms: EmpiricalVariograms
     search: Search
@@ -111,9 +108,8 @@ class MaximumLikelihood(Estimator):
         design = Design.of(
             problem.trend, latent, level=is_exact(problem.neighbors, problem.readings)
         )
-        columns = [unscaled(column, problem.scale) for column in design.columns]
         likelihood = Likelihood(
-            latent, columns, problem.stations, problem.readings, problem.neighbors
+            latent, design.columns, problem.stations, problem.readings, problem.neighbors
         )
         objective = maximise.Objective(likelihood, problem.search)
         with objective.bar, naming_stations(latent.sites.names):

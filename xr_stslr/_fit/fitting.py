@@ -12,6 +12,7 @@ from xr_stslr._data.units import Duration
 from xr_stslr._fit.auto.choosing import fit_auto
 from xr_stslr._fit.covariates import as_names, screened
 from xr_stslr._fit.estimators import Method
+from xr_stslr._fit.intervals.choosing import ScaleName, TailsName
 from xr_stslr._fit.pipeline import FitOptions, fit_record
 from xr_stslr._marginal.power import TransformName
 from xr_stslr._mean.estimation import with_readings
@@ -41,6 +42,9 @@ def fit(
     weighting: Weighting = "pooled",
     neighbors: Neighbors = None,
     covariates: Sequence[str] | None = None,
+    scale: ScaleName | None = None,
+    tails: TailsName | None = None,
+    calibrate: bool | None = None,
 ) -> Fit:
     """Fit a trend and a space-time covariance model. No starting values are needed.
 
@@ -65,8 +69,9 @@ def fit(
     fixed
         Parameters to hold, by name: ``{"noise": 0, "timescale": "36h"}``.
     transform
-        ``"log"``, ``"sqrt"`` or ``"boxcox"``, for skewed data. Predictions come back in the
-        original units.
+        ``"log"``, ``"sqrt"`` or ``"boxcox"``, for skewed data. For amounts that may be zero, like
+        rain: ``"nonnegative"``, ``"censored"`` (on the square root) or ``"censored_cbrt"``. Or
+        ``"none"``. Predictions come back in the original units.
     anisotropy
         Whether to add the parameters ``angle`` and ``ratio`` of `Model.anisotropic`.
     bins, max_distance, max_lag, estimator, weighting
@@ -76,6 +81,13 @@ def fit(
     covariates
         Names of variables that get a slope. One that varies in time may have gaps. For ``"auto"``
         they are the candidates: by default the stations' numeric coordinates.
+    scale
+        Whether the size of errors varies by ``"time"``, ``"station"`` or ``"time+station"``, or is
+        ``"constant"``.
+    tails
+        The shape of errors: ``"heavy"`` or ``"normal"``.
+    calibrate
+        Whether to correct the intervals, level by level, from held-out errors.
 
     Returns
     -------
@@ -100,6 +112,9 @@ def fit(
         method=method,
         fixed=dict(fixed or {}),
         transform=transform,
+        scale=scale,
+        tails=tails,
+        calibrate=calibrate,
         anisotropy=anisotropy,
         neighbors=neighbors,
         variograms=VariogramOptions(bins, max_distance, max_lag, estimator, weighting),

@@ -1,10 +1,11 @@
-"""From a record to a `Fit`, part by part: marginal, mean, scale, covariance."""
+"""From a record to a `Fit`, part by part: marginal, mean, covariance, scale."""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import get_args
 
 import numpy as np
 
@@ -26,12 +27,13 @@ from xr_stslr._data.units import Duration
 from xr_stslr._fit.covariates import screened
 from xr_stslr._fit.diagnostics import diagnose
 from xr_stslr._fit.estimators import ESTIMATORS, Method, Problem
+from xr_stslr._fit.intervals.choosing import Asked, ScaleName, TailsName, with_intervals
 from xr_stslr._fit.screening import Screening
 from xr_stslr._fit.search import Search
 from xr_stslr._fit.standard_errors import standard_errors
 from xr_stslr._fit.steadiness import solve_steadily
 from xr_stslr._fit.suitability import on_the_variable, on_wild_values
-from xr_stslr._marginal.marginal import Gaussian, Marginal
+from xr_stslr._marginal.marginal import Marginal
 from xr_stslr._marginal.normal_values import normal_values
 from xr_stslr._mean.basis import Terms
 from xr_stslr._mean.estimation import RecordMoments, estimate_trend, with_readings
@@ -41,7 +43,7 @@ from xr_stslr._messages import Neighbors, TooFewReadings, check_choice, check_ne
 from xr_stslr._process import Process
 from xr_stslr._results.contents import READING, Recipe, Source
 from xr_stslr._results.fit import Fit
-from xr_stslr._scale.scale import Scale, unscaled
+from xr_stslr._scale.scale import ConstantScale
 from xr_stslr._storable import by_keyword
 from xr_stslr._variogram.empirical import VariogramOptions, gather
 
@@ -53,13 +55,15 @@ _ROUNDING = 1e-7
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions(Recipe):
-    """The arguments of `fit` other than the model. `transform` and `scale` are keywords."""
+    """The arguments of `fit` other than the model. None leaves a part plain, or to ``"auto"``."""
 
     mean: Terms
     method: Method = "marginal"
     fixed: Mapping[str, Duration] = field(default_factory=dict)
     transform: str | None = None
-    scale: str = "constant"
+    scale: ScaleName | None = None
+    tails: TailsName | None = None
+    calibrate: bool | None = None
     anisotropy: bool = False
     neighbors: Neighbors = None
     variograms: VariogramOptions = field(default_factory=VariogramOptions)
@@ -68,6 +72,17 @@ class FitOptions(Recipe):
         check_choice("method", self.method, ESTIMATORS)
         if self.transform is not None:
             check_choice("transform", self.transform, by_keyword(Marginal))
+        if self.scale is not None:
+            check_choice("scale", self.scale, get_args(ScaleName))
+        if self.tails is not None:
+            check_choice("tails", self.tails, get_args(TailsName))
+        if self.calibrate not in (None, True, False):
+            raise TypeError(f"calibrate must be True or False; got {self.calibrate!r}.")
+        if self.tails == "heavy" and not by_keyword(Marginal)[self.transform or "none"].takes_tails:
+            raise ValueError(
+                f"With transform={self.transform!r}, tails='heavy' could make the mean infinite. "
+                "Use transform='censored' or 'censored_cbrt', or leave out tails=."
+            )
         given = check_neighbors(self.neighbors) is not None
         if given and self.method != "likelihood":
             raise ValueError(
@@ -98,7 +113,7 @@ def fit_record(
         record.clock.warn_of_durations(term.lags())
     marginal = marginal_of(options, record)
     start = template if seeded and isinstance(model, Model) else None
-    problem, scale = _pose(normal_values(record, marginal), template, start, options)
+    problem = _pose(normal_values(record, marginal), template, start, options)
     estimator = ESTIMATORS[options.method]
     problem, solution = solve_steadily(problem._replace(nearly_right=chosen), estimator)
 
@@ -129,7 +144,7 @@ def fit_record(
         notes=tuple(notes),
         log_likelihood=None,
         aic=None,
-        _scale=scale,
+        _scale=ConstantScale(),
         _marginal=marginal,
         _axes={
             name: CovariateRange(
@@ -148,16 +163,17 @@ def fit_record(
     places = process.stations(problem.latent)
     trend = with_uncertainty(fit.trend, problem.latent, problem.moments, process.covariance, places)
     fit = replace(fit, trend=trend)
+    asked = Asked.of(options.scale, options.tails, options.calibrate, choose=chosen)
+    fit = with_intervals(fit, record, asked)
     if solution.log_likelihood is None:
         return fit
-    log_likelihood = solution.log_likelihood + process.log_jacobian(record)
+    log_likelihood = solution.log_likelihood + marginal.log_jacobian(record.values)
     estimated = len(search.axes) + len(fit.trend.coefficients) + marginal.estimated
     return replace(fit, log_likelihood=log_likelihood, aic=2 * (estimated - log_likelihood))
 
 
 def marginal_of(options: FitOptions, record: Record) -> Marginal:
-    kind = Gaussian if options.transform is None else by_keyword(Marginal)[options.transform]
-    return kind.estimate(record)
+    return by_keyword(Marginal)[options.transform or "none"].estimate(record)
 
 
 def stations_of(record: Record, origin: Origin, covariates: Sequence[str]) -> Places:
@@ -190,10 +206,8 @@ def template_of(model: str | Model, options: FitOptions, record: Record) -> Mode
     return template
 
 
-def _pose(
-    normal: Record, template: Model, start: Model | None, options: FitOptions
-) -> tuple[Problem, Scale]:
-    """Estimate the mean and the scale, and gather the variograms of the latent field."""
+def _pose(normal: Record, template: Model, start: Model | None, options: FitOptions) -> Problem:
+    """Estimate the mean, and gather the variograms of the latent field."""
     look = functools.partial(Screening.of, Screening.neighbours(normal.sites.positions))
     normal, moments = with_readings(normal, options.mean, look)
     _check_enough(normal, moments)
@@ -203,10 +217,7 @@ def _pose(
     directional = anisotropy_of(template) is not None
     if directional:
         trend._basis.origin.plane.require("Anisotropy")
-    residuals = replace(normal, values=mean_of(trend).residuals(normal))
-    scale = by_keyword(Scale)[options.scale].estimate(residuals)
-    factor = scale.at(RecordDomain.of(normal))
-    latent = replace(normal, values=unscaled(residuals.values, factor))
+    latent = replace(normal, values=mean_of(trend).residuals(normal))
 
     estimator = ESTIMATORS[options.method]
     counts = moments.by_station.count
@@ -227,9 +238,7 @@ def _pose(
     if not variograms.lags:
         search = search.without_time()
     x = None if start is None else search.vector(start.params)
-    return Problem(
-        latent, trend, factor, moments, variograms, search, x, options.neighbors, stations
-    ), scale
+    return Problem(latent, trend, moments, variograms, search, x, options.neighbors, stations)
 
 
 def _check_enough(record: Record, moments: RecordMoments) -> None:

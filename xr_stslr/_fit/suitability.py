@@ -32,8 +32,16 @@ def on_the_variable(
         return (
             f"{name!r} is never negative, and {share:.0%} of its readings are zero. A Gaussian "
             "field cannot describe that: predictions will go below zero, and intervals will be "
-            f"too narrow at the peaks. transform='sqrt' keeps them at zero or more. Or "
-            f"{instead_of_a_floor(record, floor)}"
+            f"too narrow at the peaks. Fit with model='auto' or transform='censored', which have a "
+            "mass at zero."
+        )
+    if floor == 0 and marginal.has_mass:
+        return None
+    if floor == 0 and share > 0.5:
+        return (
+            f"{share:.0%} of the readings of {name!r} sit on one floor, 0. This transform does not "
+            "make them Gaussian, so predictions may be biased and intervals will be too narrow at "
+            "the peaks. Fit with model='auto' or transform='censored', which have a mass at zero."
         )
     if share > 0.5:
         return (

@@ -30,7 +30,7 @@ class Network:
 
     Neighbours are sought among the `positions`, which are stretched by any anisotropy. The
     field's level is unknown if the kriging is `ordinary`, and else zero. Instruments side by side
-    have one of the `position_numbers`.
+    have one of the `position_numbers`. The readings may be `without_offsets` already.
     """
 
     covariance: Covariance
@@ -40,11 +40,12 @@ class Network:
     step: float
     ordinary: bool
     position_numbers: Array
+    without_offsets: bool = False
 
     @property
     def moving(self) -> Network:
         """With the covariance of what is left when the offsets are taken off."""
-        return replace(self, covariance=self.covariance.moving)
+        return replace(self, covariance=self.covariance.moving, without_offsets=True)
 
     def is_station(self, places: Places) -> Array:
         return places.stations < len(self.stations)

@@ -196,7 +196,7 @@ def _check_size(readings: int) -> None:
 
 
 class Wanted(NamedTuple):
-    """Places × days, with the `Process.latent_columns` there. No chunk splits a `row`."""
+    """Places × days, with the columns of the mean there. No chunk splits a `row`."""
 
     places: Places
     days: Array
@@ -248,7 +248,7 @@ def krige(
 
     slabs = Slabs(values)
     shared_plan = graph.shared(plan)
-    of_mean = process.latent_columns(RecordDomain.of(record))
+    of_mean = process.mean.columns(RecordDomain.of(record))
     at_readings = column_windows(of_mean, slabs.edges)
     offsets = None
     if plan.apart:

@@ -6,12 +6,10 @@ import dataclasses
 from collections.abc import Hashable
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_stslr._covariance.model import Model
-from xr_stslr._covariance.tables import LAG_PRECISION
 from xr_stslr._data.axes import Data
 from xr_stslr._data.clock import Times
 from xr_stslr._data.domain import TargetDomain
@@ -19,21 +17,17 @@ from xr_stslr._data.record import Record
 from xr_stslr._data.targets import At, Targets, check_output, read_targets, target_times
 from xr_stslr._data.values import decoded
 from xr_stslr._data.writing import conforming
+from xr_stslr._kriging.distribution import predictive_of
 from xr_stslr._kriging.plan import Wanted, krige
 from xr_stslr._kriging.targets import target_places, warn_if_remote
 from xr_stslr._marginal.advice import warn_if_below_zero
 from xr_stslr._marginal.predictive import Predictive, exceeds, field_attributes
 from xr_stslr._marginal.request import LEADING, Request, as_given, on_record
 from xr_stslr._messages import Neighbors, warn
-from xr_stslr._parallel import graph
-from xr_stslr._parallel.graph import Values
 from xr_stslr._process import Process
 from xr_stslr._results.applying import read_with, require_covariates
 from xr_stslr._results.fit import Fit
 from xr_stslr._types import Array
-
-# At a reading, rounding in the mean's columns leaves a variance below this share of the sill.
-_NO_VARIANCE = 1e-12
 
 
 def predict(
@@ -135,28 +129,11 @@ def _predict(
     without_errors: bool = False,
 ) -> Predictive:
     domain = TargetDomain.of(targets, record.clock, stamps)
-    at_targets = process.on(domain)
+    on = process.on(domain)
     places = target_places(process, record, domain)
-    wanted = Wanted(places, domain.days, at_targets.latent_columns, targets.row)
+    wanted = Wanted(places, domain.days, on.columns, targets.row)
     kriged = krige(record, process, wanted, neighbors=neighbors, without_errors=without_errors)
-    predictive = at_targets.predictive(kriged[..., 0], kriged[..., 1])
-    readings = _readings_at(record, places.stations, domain.days, kriged[..., 1])
-    if readings is None:
-        return predictive
-    certain = kriged[..., 1] <= _NO_VARIANCE * process.covariance.sill
-    return predictive.given(np.where(certain, readings, np.nan))
-
-
-def _readings_at(record: Record, stations: Array, days: Array, like: Values) -> Values | None:
-    """The readings at those station numbers and days, NaN where there is none; or None for all."""
-    rows = np.where(stations < len(record.sites), stations, -1)
-    columns = pd.Index(record.clock.days).get_indexer(
-        days, "nearest", tolerance=LAG_PRECISION * record.clock.step
-    )
-    if (rows < 0).all() or (columns < 0).all():
-        return None
-    at_times = np.where(columns < 0, np.nan, record.values[:, np.maximum(columns, 0)])
-    return graph.take_rows(at_times, rows, like)
+    return predictive_of(record, on, places, kriged[..., 0], kriged[..., 1])
 
 
 def fill_gaps(

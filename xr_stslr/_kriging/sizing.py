@@ -31,6 +31,9 @@ _TRIAL_STATIONS = 10
 # The last depth stands for the whole record. 2% more variance than there is 1% more error.
 _DEPTHS = (0, 1, 2, 3, 4, 8)
 _GOOD_ENOUGH = 1.02
+# Once offsets are taken off, slow terms promise more from depth than real records give, and any
+# depth takes five times as long.
+_GOOD_ENOUGH_WITHOUT_OFFSETS = 1.06
 
 
 def horizon(stations: int) -> int:
@@ -59,16 +62,17 @@ def width_and_depth(network: Network, neighbors: int | None, *, history: bool) -
 def _depth_for_places(network: Network) -> int:
     """The least depth that brings a new place within 1% of the error that the greatest would.
 
-    The stations' offsets are left out of this. They would ask for a long window, from which
-    kriging strips each station of its mean; but real neighbours share their offsets in part, and
-    lose by that.
+    A model that says how places share their offsets has them taken off before this. One that has
+    only the stations' own would ask for a long window, and strip each station of its mean; but
+    real neighbours share their offsets in part, and lose 4–20% by that. So those do not count.
     """
     cells = geometry.clusters(network.positions, number=min(_TRIAL_PLACES, len(network.stations)))
     try:
         variances = np.sum([_variance_by_depth(network, cell) for cell in cells], axis=0)
     except cholesky.Singular:
         return 0  # the real system will name the stations
-    enough = np.flatnonzero(variances[:-1] <= _GOOD_ENOUGH * variances[-1])
+    tolerance = _GOOD_ENOUGH_WITHOUT_OFFSETS if network.without_offsets else _GOOD_ENOUGH
+    enough = np.flatnonzero(variances[:-1] <= tolerance * variances[-1])
     return _DEPTHS[enough[0] if len(enough) else -2]
 
 

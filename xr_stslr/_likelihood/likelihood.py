@@ -54,4 +54,4 @@ def log_likelihood(
     likelihood = Likelihood(latent, [], stations, readings, check_neighbors(neighbors))
     with naming_stations(latent.sites.names):
         of_latent = likelihood.at(process.covariance, label="likelihood").value
-    return of_latent + process.log_jacobian(reporting)
+    return of_latent + process.marginal.log_jacobian(reporting.values)

@@ -49,5 +49,5 @@ def warn_if_below_zero(record: Record, predicted: Values) -> None:
         warn(
             f"{record.name!r} is never negative, but {negative.mean():.0%} of the results are "
             f"below zero, down to {np.nanmin(predicted):.3g}. A Gaussian field cannot describe so "
-            "many zeros. Fit with transform='sqrt', which keeps results at zero or more."
+            "many zeros. Fit with model='auto' or transform='censored', which have a mass at zero."
         )

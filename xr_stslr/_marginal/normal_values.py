@@ -20,6 +20,17 @@ def normal_values(record: Record, marginal: Marginal) -> Record:
     name = record.name
     stations = record.sites.names
 
+    remedy = (
+        "Use transform='sqrt' if zero is the least, mask those values, or add a constant that is "
+        "not small beside a typical value."
+    )
+    if not marginal.outside(np.zeros(1)).any():
+        variable = f"ds[{record.variable.name!r}]"
+        remedy = (
+            "If it can be negative, fit with transform='none'. If not, mask those values: "
+            f"ds.assign({{{record.variable.name!r}: {variable}.where({variable} >= 0)}})"
+        )
+
     def forward(values: Array, block_info: dict[int, Any] | None = None) -> Array:
         outside = marginal.outside(values)
         if outside.any():
@@ -27,9 +38,7 @@ def normal_values(record: Record, marginal: Marginal) -> Record:
             raise ValueError(
                 f"transform={marginal._keyword!r} needs values {marginal.domain}, but {name!r} "
                 f"goes down to {np.nanmin(values):g}, at "
-                f"{some(stations[first_row + np.flatnonzero(outside.any(axis=1))])}. Use "
-                "transform='sqrt' if zero is the least, mask those values, or add a constant that "
-                "is not small beside a typical value."
+                f"{some(stations[first_row + np.flatnonzero(outside.any(axis=1))])}. {remedy}"
             )
         return marginal.forward(values)
 

@@ -9,16 +9,19 @@ import numpy as np
 import scipy
 
 from xr_stslr._data.record import Record
+from xr_stslr._marginal.cut_off import cut_off
 from xr_stslr._marginal.marginal import Marginal
 from xr_stslr._parallel.graph import Values
 from xr_stslr._types import Array
 
-TransformName = Literal["log", "sqrt", "boxcox"]
+TransformName = Literal["none", "log", "sqrt", "boxcox", "nonnegative", "censored", "censored_cbrt"]
 # Box and Cox's power is known to two decimals from this many values, at this many times or more.
 _SAMPLE_VALUES = 2_000_000
 _SAMPLE_TIMES = 50
 # Beside the usual origin of one, powers under this would lose four digits to rounding.
 _TINY_POWER = 1e-4
+# A lower power meets zero so gently that plain quadrature does not feel the cut.
+_LEAST_TABLED_POWER = 0.2
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,14 @@ class Power(Marginal):
     def _log_slope(self, values: Array) -> Array:
         return (self.power - 1) * np.log(values)
 
+    def _root(self, location: Array, spread: Array) -> tuple[Array, Array]:
+        """The location and the spread of z^power, from those of the normal value."""
+        return self.origin**self.power + self.power * location, self.power * spread
+
     def moments(self, mean: Array, variance: Array) -> tuple[Values, Values]:
+        if self.power >= _LEAST_TABLED_POWER:
+            root = self._root(*self.placed(mean, variance))
+            return cut_off(self.tails, 1 / self.power).moments(*root)
         if self.power != 0:
             return super().moments(mean, variance)
         centre = np.exp(mean + variance / 2)
@@ -71,6 +81,7 @@ class SquareRoot(Power):
 
     power: float = 0.5
     domain = "of zero or more"
+    takes_tails = True
     _keyword = "sqrt"
 
     def outside(self, values: Array) -> Array:
@@ -84,6 +95,9 @@ class SquareRoot(Power):
 
     def _log_slope(self, values: Array) -> Array:
         return super()._log_slope(values) - np.log(2)
+
+    def _root(self, location: Array, spread: Array) -> tuple[Array, Array]:
+        return location, spread
 
 
 @dataclass(frozen=True)

@@ -44,6 +44,16 @@ class Predictive(NamedTuple):
             fields["exceedance"] = self._exceedance(request.thresholds)
         return fields
 
+    def drawn(self, scores: Values) -> Values:
+        """The readings at standard normal `scores`, which are on (realisation, place, time)."""
+        marginal = self.marginal
+
+        def draw(scores: Array, mean: Array, variance: Array, known: Array | None = None) -> Values:
+            found = marginal.quantile(mean, variance, scores)
+            return found if known is None else np.where(np.isnan(known), found, known)
+
+        return graph.elementwise(lambda *arrays: (draw(*arrays),), 1, scores, *self._arrays)[0]
+
     def scores(self, observed: Values) -> dict[str, Values]:
         """Each reading's error in standard deviations, its CRPS, its probability integral
         transform, and whether the 95% interval covers it: 1, 0 or NaN.
@@ -73,7 +83,7 @@ class Predictive(NamedTuple):
 
     def _summary(self) -> dict[str, Values]:
         marginal = self.marginal
-        ends = {} if marginal.is_identity else {"lower": -Z95, "upper": Z95}
+        ends = {} if marginal.is_normal else {"lower": -Z95, "upper": Z95}
         names = ("prediction", "variance", *ends)
 
         def summarise(

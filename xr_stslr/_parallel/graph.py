@@ -145,6 +145,16 @@ def elementwise(
     import dask.array
 
     signature = f"{','.join(['()'] * len(arrays))}->{','.join(['()'] * outputs)}"
+    if outputs == 1:
+        return (
+            dask.array.apply_gufunc(
+                lambda *a: function(*a)[0],
+                signature,
+                *arrays,
+                output_dtypes=float,
+                allow_rechunk=True,
+            ),
+        )
     return dask.array.apply_gufunc(
         function, signature, *arrays, output_dtypes=[float] * outputs, allow_rechunk=True
     )

@@ -37,7 +37,7 @@ class Source(Storable):
 
 @dataclass(frozen=True)
 class Choice(Storable):
-    """A part that ``"auto"`` tried. If it was `kept`, it saved these shares of the held-out error:
+    """A part that ``"auto"`` tried. If `kept`, it saved these shares of the held-out `score`:
     of whole stations, of single readings, and of the network's mean.
     """
 
@@ -46,6 +46,7 @@ class Choice(Storable):
     of_stations: float = 0.0
     of_readings: float = 0.0
     of_network: float = 0.0
+    score: str = "RMSE"
 
 
 class Recipe(Storable):
@@ -96,6 +97,6 @@ class FitContents:
     @property
     def _variance_unit(self) -> str:
         """Empty if the data have no unit, or are transformed."""
-        if not self._marginal.is_identity or self._source.units == "1":
+        if not self._marginal.keeps_units or self._source.units == "1":
             return ""
         return squared(self._source.units)

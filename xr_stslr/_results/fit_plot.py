@@ -37,7 +37,7 @@ def _lags(fit: FitContents) -> Array:
 def plot_fit(fit: FitContents, *, surface: bool) -> Figure:
     source = fit._source
     covariance = covariance_of(fit.model)
-    name = source.name if fit._marginal.is_identity else f"{fit._options.transform}({source.name})"
+    name = source.name if fit._marginal.keeps_units else f"{fit._options.transform}({source.name})"
     figure, panels = new_figure(2 if surface else 1, 2, f"{name}: {title(fit.model)}")
     lags = _lags(fit)
     hours = source.lag_unit == "days" and lags[-1] < 3

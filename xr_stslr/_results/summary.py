@@ -12,7 +12,7 @@ from xr_stslr._messages import count
 from xr_stslr._results.contents import FitContents
 
 _HEADER = ("parameter", "estimate", "std. error", "unit")
-_GAINS_HEADER = ("chosen, with its gain on held-out", "stations", "readings", "")
+_GAINS_HEADER = ("chosen, with its gain on held-out", "stations", "readings", "score")
 # A smaller gain would be shown as 0.0%.
 _LEAST_SHOWN = 5e-4
 
@@ -29,6 +29,10 @@ def _facts(fit: FitContents) -> list[tuple[str, str]]:
     facts = [("data", f"{source.name}, {sizes}, {count(source.readings, 'reading')}")]
     if not fit._marginal.is_identity:
         facts.append(("transform", fit._marginal.title()))
+    if not (tails := fit._marginal.tails).normal:
+        facts.append(("tails", f"heavy: weight {tails.weight:.2f}, skew {tails.skew:.2f}"))
+    if scale := fit._scale.title():
+        facts.append(("scale", scale))
     facts += [("trend", terms), ("method", fit._options.method)]
     if fit.log_likelihood is not None:
         facts.append(("likelihood", f"ln L = {fit.log_likelihood:,.1f}, AIC = {fit.aic:,.1f}"))
@@ -68,7 +72,9 @@ def _gains(fit: FitContents) -> list[tuple[str, ...]]:
         if choice.kept:
             shares = choice.of_stations, choice.of_readings
             cells = [f"{share:.1%}" if abs(share) >= _LEAST_SHOWN else "-" for share in shares]
-            remark = f"{choice.of_network:.0%} of the network's mean" if choice.of_network else ""
+            remark = choice.score
+            if choice.of_network:
+                remark += f" of the network's mean: {choice.of_network:.0%}"
             rows.append((choice.part, *cells, remark))
     return [_GAINS_HEADER, *rows] if rows else []
 

@@ -3,46 +3,38 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Self
-
-import numpy as np
+from typing import NamedTuple
 
 from xr_stslr._data.domain import Domain
-from xr_stslr._data.record import Record
 from xr_stslr._parallel.graph import Values
-from xr_stslr._parallel.slabs import like
 from xr_stslr._storable import Storable
+from xr_stslr._types import Array
+
+
+class View(NamedTuple):
+    """What a prediction draws on.
+
+    `history` says, for all places or for each, whether it has readings of its own. A forecast has
+    the `past_only`. A field that is drawn freely is not `kriged` at all.
+    """
+
+    history: Array | bool
+    past_only: bool = False
+    kriged: bool = True
 
 
 @dataclass(frozen=True)
 class Scale(Storable):
-    """A factor above zero. It is about one on average, since the covariance has the variance."""
+    """How large errors are, beside what the covariance says. It leaves kriging's weights alone."""
 
-    @classmethod
-    def estimate(cls, residuals: Record) -> Self:
-        """The scale that suits a record of residuals about the mean."""
-        return cls()
-
-    def at(self, domain: Domain) -> Values:
-        """The factor, as a column."""
+    def applied(self, domain: Domain, mean: Values, variance: Values, view: View) -> Values:
+        """The variance of the errors, on (place, time), given kriging's `mean` and `variance`."""
         raise NotImplementedError
+
+    def title(self) -> str:
+        return ""
 
 
 class ConstantScale(Scale):
-    _keyword = "constant"
-
-    def at(self, domain: Domain) -> Values:
-        return np.ones((1, 1))
-
-
-def _is_one(factor: Values) -> bool:
-    return isinstance(factor, np.ndarray) and factor.size == 1 and factor.item() == 1
-
-
-def scaled(values: Values, factor: Values) -> Values:
-    """The values, which end on (place, time), times a column. A factor of one costs nothing."""
-    return values if _is_one(factor) else values * like(factor, values)
-
-
-def unscaled(values: Values, factor: Values) -> Values:
-    return scaled(values, 1 / factor)
+    def applied(self, domain: Domain, mean: Values, variance: Values, view: View) -> Values:
+        return variance

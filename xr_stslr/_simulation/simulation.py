@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xr_stslr._covariance.model import Model
+from xr_stslr._covariance.points import NO_LAG, Points
 from xr_stslr._data.axes import Data
 from xr_stslr._data.clock import Times
 from xr_stslr._data.domain import TargetDomain
@@ -15,15 +16,17 @@ from xr_stslr._data.labels import clock_around, instants
 from xr_stslr._data.record import Record
 from xr_stslr._data.targets import At, Targets, check_output, read_targets, target_times
 from xr_stslr._data.writing import conforming
+from xr_stslr._kriging.distribution import NO_VARIANCE, predictive_of
 from xr_stslr._kriging.plan import Wanted, krige
 from xr_stslr._kriging.targets import target_places, warn_if_remote
 from xr_stslr._marginal.advice import warn_if_below_zero
 from xr_stslr._messages import Neighbors
 from xr_stslr._parallel import graph, slabs
 from xr_stslr._parallel.graph import Values
-from xr_stslr._process import Process, ProcessOnDomain
+from xr_stslr._process import ProcessOnDomain
 from xr_stslr._results.applying import process_of, read_with, require_covariates
 from xr_stslr._results.fit import Fit
+from xr_stslr._scale.scale import View
 from xr_stslr._simulation.drawing import Draw, Lattice
 
 # Realisations share a kriging system, as many as make up this many slabs of values.
@@ -43,12 +46,12 @@ def simulate(
     neighbors: Neighbors = None,
     waves: int = 1000,
 ) -> xr.DataArray:
-    """Draw Gaussian random fields, nuggets included.
+    """Draw random fields, nuggets included.
 
     Parameters
     ----------
     model
-        A `Fit`, with its trend and transform, or a bare model, whose mean is zero unless
+        A `Fit`, with its trend, scale and marginal, or a bare model, whose mean is zero unless
         `conditional`.
     at, time
         As in `predict`. By default the data's stations and times.
@@ -95,10 +98,10 @@ def simulate(
     at_targets = process.on(domain)
     if conditional and len(targets.sites) and len(domain.days):
         warn_if_remote(process, record.sites, targets.sites)
-        latent = _conditional(record, at_targets, draw, domain, neighbors)
+        readings = _conditional(record, at_targets, draw, domain, neighbors)
     else:
-        latent = _free(process, draw, domain, lazy=record.lazy)
-    result = _labelled(latent, at_targets, draw, domain, record.name, record.units)
+        readings = _free(at_targets, draw, domain, lazy=record.lazy)
+    result = _labelled(readings, draw, domain, record.name, record.units)
     if conditional or isinstance(model, Fit):
         warn_if_below_zero(record, result.data)
     return result
@@ -114,7 +117,7 @@ def simulate_field(
     waves: int = 1000,
     lazy: bool = False,
 ) -> xr.DataArray:
-    """Draw Gaussian random fields from a model alone, with no observations at hand.
+    """Draw random fields from a model alone, with no observations at hand.
 
     Parameters
     ----------
@@ -140,24 +143,35 @@ def simulate_field(
     draw = Draw.of(process.covariance, n, seed, waves)
     domain = TargetDomain.of(targets, clock, instants(clock, time))
     check_output(targets, len(domain.days), lazy=lazy, copies=draw.n)
-    latent = _free(process, draw, domain, lazy=lazy)
-    at_targets = process.on(domain)
+    readings = _free(process.on(domain), draw, domain, lazy=lazy)
     if isinstance(model, Fit):
-        return _labelled(latent, at_targets, draw, domain, model._source.name, model._source.units)
-    return _labelled(latent, at_targets, draw, domain, "field", "1")
+        return _labelled(readings, draw, domain, model._source.name, model._source.units)
+    return _labelled(readings, draw, domain, "field", "1")
 
 
-def _free(process: Process, draw: Draw, domain: TargetDomain, *, lazy: bool) -> Values:
+def _free(on: ProcessOnDomain, draw: Draw, domain: TargetDomain, *, lazy: bool) -> Values:
+    """Readings on (realisation, place, time)."""
+    process = on.process
+    places = process.places(domain)
     # Days count from the epoch, so that a date has the same field whatever else is asked for.
     days = domain.days + domain.clock.epoch
-    (latent,) = draw.on([Lattice(process.places(domain), days, domain.targets.row)], lazy=lazy)
-    return latent
+    (latent,) = draw.on([Lattice(places, days, domain.targets.row)], lazy=lazy)
+    latent = latent.transpose(2, 0, 1)
+    if process.is_gaussian:
+        return process.marginal.back(on.normal(latent))
+    variance = process.covariance.diagonal(Points(places[:, None], NO_LAG))
+    zeros = 0 * latent[0]
+    predictive = on.predictive(zeros, zeros + variance, View(history=True, kriged=False))
+    return predictive.drawn(latent / np.sqrt(variance))
 
 
 def _conditional(
     record: Record, on: ProcessOnDomain, draw: Draw, domain: TargetDomain, neighbors: Neighbors
 ) -> Values:
-    """A free field, plus the kriged difference between the record's latent field and that one."""
+    """A free field, plus the kriged difference between the record's latent field and that one.
+
+    Its departure from kriging, in standard deviations, picks a quantile of the prediction.
+    """
     process = on.process
     check_output(Targets.of_stations(record), len(record.clock), lazy=record.lazy, copies=draw.n)
     places = target_places(process, record, domain)
@@ -167,7 +181,7 @@ def _conditional(
         Lattice(places, domain.days + record.clock.epoch, row),
     ]
     at_stations, at_targets = draw.on(lattices, lazy=record.lazy)
-    wanted = Wanted(places, domain.days, on.latent_columns, row)
+    wanted = Wanted(places, domain.days, on.columns, row)
     normals = draw.normals(len(wanted.columns))
     slab_size = min(record.values.size, slabs.SLAB_VALUES)
     corrections = []
@@ -184,13 +198,19 @@ def _conditional(
             normals=normals[:, some],
         )
         corrections.append(kriged[..., :-1])
-    return at_targets + np.concatenate(corrections, axis=-1)
+    latent = (at_targets + np.concatenate(corrections, axis=-1)).transpose(2, 0, 1)
+    if process.is_gaussian:
+        return process.marginal.back(on.normal(latent))
+    kriged = krige(record, process, wanted, neighbors=neighbors)
+    mean, variance = (kriged[..., k] for k in range(2))
+    least = NO_VARIANCE * process.covariance.sill
+    scores = (latent - mean) / np.sqrt(np.maximum(variance, least))
+    return predictive_of(record, on, places, mean, variance).drawn(scores)
 
 
 def _labelled(
-    latent: Values, on: ProcessOnDomain, draw: Draw, domain: TargetDomain, name: str, units: str
+    readings: Values, draw: Draw, domain: TargetDomain, name: str, units: str
 ) -> xr.DataArray:
-    readings = on.readings(latent.transpose(2, 0, 1))
     array = domain.targets.label(readings, domain.stamps, domain.clock, ("realization",))
     array = array.assign_coords(realization=np.arange(draw.n)).rename(name)
     seed = draw.seed if draw.seed < 2**63 else str(draw.seed)  # NetCDF holds no larger number

@@ -20,7 +20,6 @@ from xr_stslr._parallel import graph
 from xr_stslr._parallel.graph import Values
 from xr_stslr._parallel.slabs import Slabs, column_windows
 from xr_stslr._process import Process
-from xr_stslr._scale.scale import unscaled
 from xr_stslr._types import Array
 from xr_stslr._validation.held_out_offsets import HeldOutOffsets, held_out_offsets
 
@@ -62,7 +61,7 @@ def one_by_one(
         most = min(plan.times_per_task, -(-length // _LEAST_TASKS))
         spans = graph.even_spans(length, most, plan.neighbourhoods[0].block)
     slabs = Slabs(normal.values)
-    windows = column_windows([process.scale.at(domain), *columns], slabs.edges)
+    windows = column_windows(columns, slabs.edges)
     job = graph.shared(_Job(plan, omission, process.mean.names))
     alone = not plan.neighbourhoods
     nodes = []
@@ -94,12 +93,11 @@ class _Job:
         start: int,
         stop: int,
         values: Array,
-        scale: Array,
         *columns: Array,
     ) -> Array:
         """For the columns from `start` to `stop`, from arrays that begin at column `first`."""
         check_columns(values, columns, self.column_names, self.plan.station_names)
-        latent = [np.asarray(unscaled(array, scale)) for array in (values, *columns)]
+        latent = [values, *columns]
         neighbourhood = next(iter(self.plan.neighbourhoods), None)
         if offsets is not None:
             with naming_stations(self.plan.station_names):

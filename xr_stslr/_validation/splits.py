@@ -18,6 +18,7 @@ from xr_stslr._messages import Neighbors
 from xr_stslr._parallel.graph import Values
 from xr_stslr._parallel.slabs import like
 from xr_stslr._process import Process
+from xr_stslr._scale.scale import View
 from xr_stslr._types import Array
 from xr_stslr._validation.one_by_one import one_by_one
 
@@ -30,6 +31,8 @@ class Split:
     name: ClassVar[SplitName]
     # How kriging and the mean leave out one unit at a time, if they can.
     closed_form: ClassVar[tuple[Omission, type[LeftOutMean]] | None] = None
+    # What is known of a reading's station and time when it is predicted.
+    view: ClassVar[View] = View(history=True)
     least_folds: ClassVar[int] = 2
     # Whether more folds, or fewer, give each of them more to learn from.
     larger_training: ClassVar[str] = "more"
@@ -75,7 +78,7 @@ def _distinct_positions(record: Record) -> tuple[Array, Array]:
 def _kriged(
     training: Record, tested: Record, places: Places, process: Process, neighbors: Neighbors
 ) -> Values:
-    columns = process.latent_columns(RecordDomain.of(tested))
+    columns = process.mean.columns(RecordDomain.of(tested))
     return krige(training, process, Wanted(places, tested.clock.days, columns), neighbors=neighbors)
 
 
@@ -84,6 +87,7 @@ class ByStation(Split):
 
     name: ClassVar[SplitName] = "station"
     closed_form: ClassVar[tuple[Omission, type[LeftOutMean]] | None] = OmitStation(), WithoutStation
+    view: ClassVar[View] = View(history=False)
 
     def most_folds(self, record: Record) -> int:
         return len(_distinct_positions(record)[0])
@@ -143,6 +147,7 @@ class ByTime(Split):
 
     name = "time"
     closed_form = OmitPresentAndFuture(), FromEarlierTimes
+    view = View(history=True, past_only=True)
     least_folds = 1
     larger_training = "fewer"
 

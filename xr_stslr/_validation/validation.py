@@ -123,7 +123,7 @@ def validate(
         )
     if folds is None and refit is None and split.closed_form is not None:
         errors = one_by_one(record, process, *split.closed_form, neighbors)
-        fields = judged(record, process.missing_by(record, *errors), request)
+        fields = judged(record, process.missing_by(record, *errors, split.view), request)
     else:
         folds = min(_FOLDS, most) if folds is None else folds
         if check_count("folds", folds, split.least_folds) > most:
@@ -167,7 +167,7 @@ def _by_folds(
                 cautions.append(f"In fold {fold + 1}: {caution}")
             tested = numbers == fold
             errors = split.errors(record, process, tested, neighbors)
-            predictive = process.missing_by(record, *errors)
+            predictive = process.missing_by(record, *errors, split.view)
             for name, values in judged(record, predictive, request).items():
                 result[name] = np.where(tested, values, result.get(name, np.nan))
             bar.update()

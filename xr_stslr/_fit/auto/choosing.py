@@ -10,14 +10,16 @@ import numpy as np
 import scipy
 
 from xr_stslr._covariance.cholesky import naming_stations
-from xr_stslr._covariance.model import Model
+from xr_stslr._covariance.matern import StaticField
+from xr_stslr._covariance.model import Model, combine
 from xr_stslr._data.covariates import SCALES, parsed
 from xr_stslr._data.domain import RecordDomain
 from xr_stslr._data.record import Record
 from xr_stslr._fit.auto import parts
 from xr_stslr._fit.auto.cycles import Period, find_cycles, visible_periods
+from xr_stslr._fit.auto.marginals import choose_marginal
 from xr_stslr._fit.auto.trials import Columns, Selection, first_trial
-from xr_stslr._fit.composite.decomposition import Setting
+from xr_stslr._fit.composite.decomposition import Errors, Setting
 from xr_stslr._fit.composite.sample import Sample
 from xr_stslr._fit.covariates import Covariates, screened
 from xr_stslr._fit.design import Design
@@ -83,18 +85,34 @@ def fit_auto(record: Record, asked: FitOptions, named: tuple[str, ...] | None) -
         notes.append(f"This is the plain model: {reason} is too small a record to choose on.")
     else:
         sample = Sample.of(reporting)
-        normal = normal_values(sample.record, marginal_of(asked, record))
         bar = graph.progress_bar("choosing", "parts")
-        with bar, one_blas_thread(), naming_stations(normal.sites.names):
+        with bar, one_blas_thread(), naming_stations(sample.record.sites.names):
+            chosen = asked
+            first: list[Choice] = []
+            if asked.transform is None:
+                quick = functools.partial(_quick_errors, reporting, sample, template)
+                marginal, first = choose_marginal(record, moments.lowest[-1], sample.values, quick)
+                chosen = replace(
+                    asked, transform=None if marginal.is_identity else marginal._keyword
+                )
+            normal = normal_values(sample.record, marginal_of(chosen, record))
             structure = _Structure(reporting, sample.holding(np.asarray(normal.values)), asked)
             model, mean, choices = structure.chosen(template, covariates, bar.update)
         method = "composite" if asked.method == "marginal" else asked.method
-        fit = fit_record(record, model, replace(asked, mean=mean, method=method), chosen=True)
-        fit = replace(fit, _choices=tuple(choices))
+        fit = fit_record(record, model, replace(chosen, mean=mean, method=method), chosen=True)
+        fit = replace(fit, _choices=(*first, *choices, *fit._choices))
     used = vars(fit._options)  # its lags are numbers, which can be saved
     asked = replace(asked, fixed=used["fixed"], variograms=used["variograms"])
     options = AutoOptions(**used, asked=asked, covariates=named)
     return replace(fit, notes=(*fit.notes, *notes), _options=options)
+
+
+def _quick_errors(record: Record, sample: Sample, template: Model, normal: Array) -> Errors:
+    """At held-out stations, under the plain model with a static field."""
+    structure = _Structure(record, sample.holding(normal), FitOptions(mean=(Surface(0),)))
+    level = {"level": [np.ones((1, 1))]}
+    model = combine([*template.terms, StaticField(1.0, 1.0, smoothness=0.5)])
+    return first_trial(structure._setting([], level), model, level).errors
 
 
 def _too_small(record: Record, per_time: Array, spread: float) -> str | None:

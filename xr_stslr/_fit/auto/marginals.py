@@ -1,0 +1,103 @@
+"""The marginal that ``"auto"`` takes: whether there is a floor at zero, and which root suits."""
+
+from __future__ import annotations
+
+import functools
+import re
+from collections.abc import Callable
+
+import numpy as np
+import scipy
+
+from xr_stslr._data.record import Record
+from xr_stslr._data.units import is_stated, same_units
+from xr_stslr._fit.auto.judging import Scores
+from xr_stslr._fit.composite.decomposition import Errors
+from xr_stslr._fit.intervals import calibration
+from xr_stslr._fit.intervals.held_out import HeldOut
+from xr_stslr._marginal.censored import Censored, CensoredCubeRoot, NonNegative
+from xr_stslr._marginal.marginal import Gaussian, Marginal
+from xr_stslr._parallel import graph
+from xr_stslr._results.contents import Choice
+from xr_stslr._types import Array
+
+# Their zero is a convention, so a record that stays above it says nothing of the next valley.
+_SIGNED_UNITS = ("degC", "degF", "C", "F", "K")
+_SIGNED_WORDS = re.compile(
+    r"(^|[^a-z])(temp(erature)?|t(max|min|avg|mean|air|as|2m)|dew ?point|anomal(y|ies)|ward|"
+    r"(east|north|up)ward|component|flux|elevation|altitude|head|level|change|difference)($|[^a-z])"
+)
+_AMOUNT_WORDS = re.compile(r"precip|rain|snow|concentration|speed|humidity|irradiance")
+_AMOUNT_UNITS = re.compile(r"pp[mbt]|parts per|gram|[mµμunk]g\b|mol\b|%|percent|bq")
+# Readings press on a floor if they lean away from it, and a normal curve would put this share
+# below it. They sit on it if that share is zero.
+_SKEWED = 0.3
+_PRESSING = 0.005
+# A root must save this share of the CRPS, and cost less than this share of the squared error.
+_LEAST_GAIN = 0.003
+_MOST_LOSS = 0.02
+_WORDS = {
+    Censored: "square root, with a mass at zero",
+    CensoredCubeRoot: "cube root, with a mass at zero",
+}
+
+
+def is_amount(record: Record, lowest: float, readings: Array) -> bool:
+    """Whether the variable cannot be negative. `readings` are a sample, and `lowest` is of all."""
+    attrs = record.variable.attrs
+    words = " ".join(str(attrs.get(key, "")) for key in ("standard_name", "long_name"))
+    words = f"{record.name} {words}".lower()
+    units = attrs.get("units")
+    temperature = is_stated(units) and any(same_units(units, each) for each in _SIGNED_UNITS)
+    if lowest < 0 or temperature:
+        return False
+    if _AMOUNT_WORDS.search(words) or _AMOUNT_UNITS.search(str(units).lower()):
+        return True
+    if _SIGNED_WORDS.search(words):
+        return False
+    below = scipy.special.ndtr(-readings.mean() / readings.std())
+    pressing = below > _PRESSING and scipy.stats.skew(readings) > _SKEWED
+    return bool(pressing or np.mean(readings == 0) > _PRESSING)
+
+
+def choose_marginal(
+    record: Record, lowest: float, values: Array, errors_of: Callable[[Array], Errors]
+) -> tuple[Marginal, list[Choice]]:
+    """`errors_of` fits a quick model to normal values in the cells of the sample's `values`."""
+    readings = values[~np.isnan(values)]
+    if not is_amount(record, lowest, readings):
+        return Gaussian(), []
+    if scipy.stats.skew(readings) < _SKEWED:
+        return NonNegative(), []
+    marginals = [NonNegative(), *(kind() for kind in _WORDS)]
+    nodes = [graph.task(functools.partial(_scores, m, values, errors_of)) for m in marginals]
+    (plain, squares), *others = graph.compute(*nodes, lazy=False, label=None)
+    best: Marginal = marginals[0]
+    best_scores = plain
+    choice = Choice("a root of the readings", False)
+    for marginal, (scores, own_squares) in zip(marginals[1:], others, strict=True):
+        gains = sum(scores.gains(best_scores)) > _LEAST_GAIN
+        import os
+
+        if os.environ.get("V"):
+            print(marginal, scores.gains(plain), own_squares / squares)
+        harmless = own_squares < (1 + _MOST_LOSS) * squares
+        if gains and harmless and scores.beyond_chance(best_scores, by_spell=True):
+            best = marginal
+            best_scores = scores
+            choice = Choice(_WORDS[type(marginal)], True, scores.gains(plain)[0], score="CRPS")
+    return best, [choice]
+
+
+def _scores(
+    marginal: Marginal, values: Array, errors_of: Callable[[Array], Errors]
+) -> tuple[Scores, float]:
+    """The CRPS of held-out stations, and their squared error, each after its own calibration."""
+    normal = marginal.forward(values)
+    errors = HeldOut.of(normal, *errors_of(normal))
+    trial = calibration.Trial(errors, np.zeros((2, len(errors.rows))))
+    found = calibration.calibrated([trial], marginal, (False, False), heavy=True)
+    ((readings, mean, variance),) = found.predictions()
+    squares = float(((found.marginal.moments(mean, variance)[0] - readings) ** 2).sum())
+    crps = errors.by_spell(found.crps()[0], values.shape)
+    return Scores(crps, 0 * crps), squares

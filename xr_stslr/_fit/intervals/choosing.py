@@ -1,0 +1,207 @@
+"""Give a fit the scale, the tails and the correction that are asked for, or that gain most."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from xr_stslr._covariance.cholesky import naming_stations
+from xr_stslr._data.record import Record
+from xr_stslr._data.space import Plane
+from xr_stslr._fit.auto.judging import Scores
+from xr_stslr._fit.intervals import held_out, scales
+from xr_stslr._fit.intervals.calibration import Calibration, Trial, calibrated
+from xr_stslr._fit.intervals.held_out import HeldOut
+from xr_stslr._marginal.marginal import Marginal
+from xr_stslr._messages import TooFewReadings
+from xr_stslr._parallel import graph
+from xr_stslr._parallel.threads import one_blas_thread
+from xr_stslr._results.contents import Choice
+from xr_stslr._results.fit import Fit
+from xr_stslr._scale.by_time import Pooling
+from xr_stslr._scale.varying import VaryingScale
+
+ScaleName = Literal["constant", "time", "station", "time+station"]
+TailsName = Literal["normal", "heavy"]
+# A part must save this share of the CRPS, which moves far less than a coverage does.
+_LEAST_GAIN = 0.001
+# Intervals need a correction if one of these holds more or fewer readings than it should by over
+# that much, and by over this many standard errors. The last holds for the highest tenth as well.
+_TOLERANCES = {0.5: 0.03, 0.95: 0.01}
+_TOLERANCE_AT_THE_TOP = 0.02
+_STANDARD_ERRORS = 3
+# With fewer held-out errors of a kind, a correction would be mostly chance.
+_LEAST_ERRORS = 50
+_WORDS = {
+    "time": "scale by time",
+    "station": "scale by station",
+    "heavy": "heavy tails",
+    "corrected": "correction by level",
+}
+
+
+class Asked(NamedTuple):
+    """Whether each part is wanted. None leaves it to held-out errors."""
+
+    time: bool | None
+    station: bool | None
+    heavy: bool | None
+    corrected: bool | None
+
+    @classmethod
+    def of(
+        cls, scale: str | None, tails: str | None, calibrate: bool | None, *, choose: bool
+    ) -> Asked:
+        default = None if choose else False
+        time, station = (default if scale is None else part in scale for part in cls._fields[:2])
+        heavy = default if tails is None else tails == "heavy"
+        return cls(time, station, heavy, default if calibrate is None else bool(calibrate))
+
+
+@dataclass(frozen=True, eq=False)
+class _Contest:
+    """The `trials` are at new places and in outages, on a sample of that `shape`."""
+
+    trials: list[Trial]
+    marginal: Marginal
+    shape: tuple[int, ...]
+
+    def scored(self, parts: Asked) -> tuple[Calibration, Scores]:
+        """With a correction, without which the other parts could not be compared fairly."""
+        used = bool(parts.time), bool(parts.station)
+        calibration = calibrated(self.trials, self.marginal, used, heavy=bool(parts.heavy))
+        return calibration, self.scores(calibration)
+
+    def worst_coverage(self, calibration: Calibration) -> str | None:
+        """In words, if it is off by more than is tolerable, and by more than chance."""
+        faults = {}
+        for level, tolerance in _TOLERANCES.items():
+            kinds = ("at held-out stations", "in held-out outages")
+            for kind, trial, inside in zip(
+                kinds, self.trials, calibration.covered(level), strict=True
+            ):
+                errors = trial.errors
+                subsets = [(kind, np.ones(len(inside), bool), tolerance)]
+                if level == max(_TOLERANCES):
+                    top = errors.mean >= np.quantile(errors.mean, 0.9)
+                    subsets.append((f"among the highest tenth {kind}", top, _TOLERANCE_AT_THE_TOP))
+                for where, kept, allowed in subsets:
+                    excess = errors.by_spell((inside - level) * kept, self.shape)
+                    # Errors of one station go together, and so do those of one spell.
+                    error = max(
+                        np.linalg.norm(s - s.mean()) for s in (excess.sum(0), excess.sum(1))
+                    )
+                    off = abs(excess.sum())
+                    if off > max(allowed * kept.sum(), _STANDARD_ERRORS * error):
+                        words = f"{level:.0%} intervals held {inside[kept].mean():.0%} {where}"
+                        faults[words] = off / kept.sum() / allowed
+        return max(faults, key=faults.__getitem__, default=None)
+
+    def decide(self, asked: Asked) -> tuple[Asked, Calibration, list[Choice], list[str]]:
+        """Each open part is judged by what is lost without it, beside all the others."""
+        full = Asked(*(part is not False for part in asked))._replace(corrected=True)
+        open_parts = [name for name in Asked._fields[:-1] if getattr(asked, name) is None]
+        contenders = [full, *(full._replace(**{name: False}) for name in open_parts)]
+        nodes = [graph.task(functools.partial(self.scored, parts)) for parts in contenders]
+        (calibration, scores), *others = graph.compute(*nodes, lazy=False, label=None)
+        parts = full
+        choices = []
+        for name, (_, without) in zip(open_parts, others, strict=True):
+            choices.append(_judged(name, scores, without))
+            parts = parts._replace(**{name: choices[-1].kept})
+        if parts != full:
+            calibration, scores = self.scored(parts)
+        if asked.corrected:
+            return parts, calibration, choices, []
+        used = bool(parts.time), bool(parts.station)
+        plain = Calibration.none(self.trials, calibration.marginal, used)
+        if asked.corrected is None:
+            fault = self.worst_coverage(plain)
+            choice = _judged("corrected", scores, self.scores(plain))
+            choices.append(replace(choice, kept=choice.kept or fault is not None))
+            if choices[-1].kept:
+                before = f" Without that, {fault}." if fault else ""
+                note = f"The quantiles are corrected from held-out errors.{before}"
+                return parts, calibration, choices, [note]
+        return parts._replace(corrected=False), plain, choices, []
+
+    def scores(self, calibration: Calibration) -> Scores:
+        pairs = zip(self.trials, calibration.crps(), strict=True)
+        return Scores(*(trial.errors.by_spell(crps, self.shape) for trial, crps in pairs))
+
+
+def _judged(name: str, scores: Scores, without: Scores) -> Choice:
+    gains = scores.gains(without)
+    kept = sum(gains) > _LEAST_GAIN and scores.beyond_chance(without, by_spell=True)
+    return Choice(_WORDS[name], kept, *gains, score="CRPS")
+
+
+def with_intervals(fit: Fit, record: Record, asked: Asked) -> Fit:
+    """From a fit of the record that has a constant scale and normal tails."""
+    process = fit._process
+    if not process.marginal.takes_tails:
+        asked = asked._replace(heavy=False)
+    if all(part is False for part in asked):
+        return fit
+    sample = held_out.sample_of(record)
+    errors = [held_out.at_new_places(sample, process), held_out.in_outages(sample, process)]
+    if len(errors[1].rows) < _LEAST_ERRORS:
+        errors[1] = errors[0]
+    if len(errors[0].rows) < _LEAST_ERRORS:
+        if not any(asked):
+            return fit
+        raise TooFewReadings(
+            f"{record.name!r} has too few readings to show a scale, tails or a correction, which "
+            f"need {_LEAST_ERRORS}. Leave out scale=, tails= and calibrate=."
+        )
+    plane = fit.trend._basis.origin.plane
+    with one_blas_thread(), naming_stations(sample.sites.names):
+        gauge = scales.Gauge.of(sample, process)
+        arrays = process.latent(sample).values, process.normal(sample).values
+        sizes = gauge.sizes(process.stations(sample), *map(np.asarray, arrays))
+        pooling = scales.time_pooling(sizes)
+        contest = _Contest(
+            _trials(sample, errors, sizes, pooling, plane), process.marginal, sample.values.shape
+        )
+        parts, calibration, choices, notes = contest.decide(asked)
+    fit = replace(
+        fit, _marginal=calibration.marginal, notes=(*fit.notes, *notes), _choices=tuple(choices)
+    )
+    if not (parts.time or parts.station or parts.corrected):
+        return fit
+    by_time = None
+    by_station = None
+    if parts.time or parts.station:
+        with naming_stations(record.sites.names):
+            by_time, by_station = scales.of_whole_record(record, process, gauge, pooling, plane)
+    scale = VaryingScale(
+        by_time if parts.time else None,
+        by_station if parts.station else None,
+        *calibration.corrections,
+    )
+    return replace(fit, _scale=scale)
+
+
+def _trials(
+    sample: Record, errors: list[HeldOut], sizes: scales.Sizes, pooling: Pooling, plane: Plane
+) -> list[Trial]:
+    """The errors with scales in which the held-out readings have no part."""
+    of_time = np.log(scales.held_out_time_squares(sizes, pooling))
+    new = scales.station_scale(sample, plane, sizes.by_station())
+    hidden = np.zeros(sample.values.shape, bool)
+    hidden[errors[1].rows, errors[1].columns] = True
+    visible = scales.Sizes(*(np.where(hidden, 0, part) for part in sizes))
+    own = (
+        new if errors[1] is errors[0] else scales.station_scale(sample, plane, visible.by_station())
+    )
+    trials = []
+    for found, scale in zip(errors, (new, own), strict=True):
+        history = np.full(len(sample.sites), scale is not new)
+        of_station = np.log(scale.squares(sample.sites, history))
+        trials.append(
+            Trial(found, np.array([of_time[found.rows, found.columns], of_station[found.rows]]))
+        )
+    return trials

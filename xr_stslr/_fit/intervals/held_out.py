@@ -1,0 +1,107 @@
+"""Errors that a process makes on a sample of its record, at new places and in outages."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from xr_stslr._data import geometry
+from xr_stslr._data.domain import RecordDomain
+from xr_stslr._data.record import Record
+from xr_stslr._fit.composite.sample import SPELLS, evenly
+from xr_stslr._kriging.leaving_out import OmitStation
+from xr_stslr._kriging.plan import Wanted, krige
+from xr_stslr._process import Process
+from xr_stslr._types import Array
+from xr_stslr._validation.one_by_one import one_by_one
+
+# The sample has up to this many groups of this many neighbours, and about this many cells.
+_GROUP = 160
+_MOST_GROUPS = 4
+_CELLS = 90_000
+_LEAST_TIMES = 96
+# A long record is sampled in this many runs of time, so that every season has its say.
+_RUNS = 8
+# Filling gaps costs far more than a map, so outages go into this many cells, in groups of this many
+# stations, which is what one system of kriging serves.
+_OUTAGE_CELLS = 40_000
+_OUTAGE_GROUP = 19
+# This share of the readings is hidden singly, and as many again in runs of up to this many steps.
+_HIDDEN = 0.06
+_LONGEST_OUTAGE = 30
+# This many errors fix a coverage to a quarter of a point.
+_MOST_ERRORS = 20_000
+
+
+class HeldOut(NamedTuple):
+    """Some readings' `rows` and `columns` in the sample, their normal `values`, and the `mean` and
+    the `variance` that kriging gave without them.
+    """
+
+    rows: Array
+    columns: Array
+    values: Array
+    mean: Array
+    variance: Array
+
+    @classmethod
+    def of(cls, values: Array, errors: Array, variance: Array) -> HeldOut:
+        """From arrays on (station, time), in which NaN marks what was not held out."""
+        rows, columns = np.nonzero(np.isfinite(errors) & (variance > 0))
+        if len(rows) > _MOST_ERRORS:
+            kept = np.sort(np.random.default_rng(0).permutation(len(rows))[:_MOST_ERRORS])
+            rows = rows[kept]
+            columns = columns[kept]
+        cells = rows, columns
+        return cls(rows, columns, values[cells], (values - errors)[cells], variance[cells])
+
+    def by_spell(self, losses: Array, shape: tuple[int, ...]) -> Array:
+        """The sums of some losses on (station, spell), for a sample of that shape."""
+        cells = self.rows * SPELLS + self.columns * SPELLS // shape[1]
+        return np.bincount(cells, losses, shape[0] * SPELLS).reshape(-1, SPELLS)
+
+
+def sample_of(record: Record) -> Record:
+    """In memory: groups of neighbours, in runs of time. Each station of it has readings."""
+    groups = evenly(geometry.clusters(record.sites.positions, _GROUP), _MOST_GROUPS)
+    stations = np.isin(np.arange(len(record.sites)), np.concatenate(groups))
+    length = len(record.clock)
+    run = max(_CELLS // stations.sum(), _LEAST_TIMES) // _RUNS
+    starts = np.linspace(0, max(length - run, 0), _RUNS).astype(int)
+    times = np.isin(np.arange(length), starts[:, None] + np.arange(run))
+    part = record.select(stations, times)
+    part = replace(part, values=np.asarray(part.values))
+    return part.select(np.asarray(~np.isnan(part.values).all(axis=1)))
+
+
+def at_new_places(sample: Record, process: Process) -> HeldOut:
+    errors, variance = one_by_one(sample, process, OmitStation(), None, None)
+    values = process.normal(sample).values
+    return HeldOut.of(*map(np.asarray, (values, errors, variance)))
+
+
+def in_outages(sample: Record, process: Process) -> HeldOut:
+    size, length = sample.values.shape
+    groups = geometry.clusters(sample.sites.positions, _OUTAGE_GROUP)
+    groups = evenly(groups, max(_OUTAGE_CELLS // (_OUTAGE_GROUP * length), 1))
+    tested = np.isin(np.arange(size), np.concatenate(groups))
+    hidden = _outages(size, length) & tested[:, None]
+    visible = replace(sample, values=np.where(hidden, np.nan, sample.values))
+    domain = RecordDomain.of(sample.select(tested))
+    wanted = Wanted(process.stations(sample)[tested], domain.days, process.mean.columns(domain))
+    kriged = np.full((size, length, 2), np.nan)
+    kriged[tested] = krige(visible, process, wanted, neighbors=None)
+    errors = np.where(hidden, process.latent(sample).values - kriged[..., 0], np.nan)
+    return HeldOut.of(np.asarray(process.normal(sample).values), errors, kriged[..., 1])
+
+
+def _outages(size: int, length: int) -> Array:
+    random = np.random.default_rng(0)
+    hidden = random.random((size, length)) < _HIDDEN
+    longest = min(_LONGEST_OUTAGE, max(length // 3, 1))
+    for _ in range(round(2 * _HIDDEN * size * length / (longest + 1))):
+        start = random.integers(length)
+        hidden[random.integers(size), start : start + random.integers(longest) + 1] = True
+    return np.asarray(hidden)

@@ -1,0 +1,43 @@
+"""From kriged values to the distribution of readings, which is certain where they were observed."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from xr_stslr._covariance.points import Places
+from xr_stslr._covariance.tables import LAG_PRECISION
+from xr_stslr._data.record import Record
+from xr_stslr._marginal.predictive import Predictive
+from xr_stslr._parallel import graph
+from xr_stslr._parallel.graph import Values
+from xr_stslr._process import ProcessOnDomain
+from xr_stslr._scale.scale import View
+from xr_stslr._types import Array
+
+# At a reading, rounding in the mean's columns leaves a variance below this share of the sill.
+NO_VARIANCE = 1e-12
+
+
+def predictive_of(
+    record: Record, on: ProcessOnDomain, places: Places, mean: Values, variance: Values
+) -> Predictive:
+    """`mean` and `variance` are those of the latent field at the places, kriged from the record."""
+    rows = np.where(places.stations < len(record.sites), places.stations, -1)
+    predictive = on.predictive(mean, variance, View(history=rows >= 0))
+    readings = _readings_at(record, rows, on.domain.days, variance)
+    if readings is None:
+        return predictive
+    certain = variance <= NO_VARIANCE * on.process.covariance.sill
+    return predictive.given(np.where(certain, readings, np.nan))
+
+
+def _readings_at(record: Record, rows: Array, days: Array, like: Values) -> Values | None:
+    """The readings in those rows on those days, NaN where there is none; or None for all."""
+    columns = pd.Index(record.clock.days).get_indexer(
+        days, "nearest", tolerance=LAG_PRECISION * record.clock.step
+    )
+    if (rows < 0).all() or (columns < 0).all():
+        return None
+    at_times = np.where(columns < 0, np.nan, record.values[:, np.maximum(columns, 0)])
+    return graph.take_rows(at_times, rows, like)

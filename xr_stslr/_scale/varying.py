@@ -1,0 +1,80 @@
+"""A scale that varies by time, by station and by the level of the prediction."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xr_stslr._data.domain import Domain
+from xr_stslr._parallel import graph
+from xr_stslr._parallel.graph import Values
+from xr_stslr._scale.by_station import StationScale
+from xr_stslr._scale.by_time import TimeScale
+from xr_stslr._scale.scale import Scale, View
+from xr_stslr._storable import Storable
+from xr_stslr._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Correction(Storable):
+    """What held-out errors say of one kind of target.
+
+    The logarithm of their variance over kriging's is `logs` at the `levels` of the prediction, plus
+    `powers` times the logarithms of the squared scales of time and station.
+    """
+
+    levels: Array
+    logs: Array
+    powers: Array
+
+    def log_factor(self, level: Array, of_time: Array, of_station: Array) -> Array:
+        by_level = np.interp(level, self.levels, self.logs)
+        return np.asarray(by_level + self.powers[0] * of_time + self.powers[1] * of_station)
+
+
+@dataclass(frozen=True, eq=False)
+class VaryingScale(Scale):
+    """There is a correction for places with no readings of their own, and one for stations."""
+
+    by_time: TimeScale | None
+    by_station: StationScale | None
+    for_places: Correction
+    for_stations: Correction
+
+    def title(self) -> str:
+        parts = {
+            "time": self.by_time is not None,
+            "station": self.by_station is not None,
+            "level": len(self.for_places.levels) > 1,
+        }
+        return f"by {', '.join(name for name, used in parts.items() if used)}"
+
+    def applied(self, domain: Domain, mean: Values, variance: Values, view: View) -> Values:
+        history = np.broadcast_to(view.history, len(domain.sites))
+        of_time = np.zeros((1, 1))
+        of_station = np.zeros((1, 1))
+        if self.by_time is not None:
+            of_time = np.log(self.by_time.squares(domain, past_only=view.past_only))[None, :]
+        if self.by_station is not None:
+            of_station = np.log(self.by_station.squares(domain.sites, history))[:, None]
+        if not view.kriged:
+            return self._of_field(variance, of_time, of_station)
+        arrays = mean, variance, history[:, None], of_time, of_station
+        return graph.elementwise(self._corrected, 1, *arrays)[0]
+
+    def _corrected(
+        self, mean: Array, variance: Array, history: Array, *logs: Array
+    ) -> tuple[Array]:
+        factor = self.for_places.log_factor(mean, *logs)
+        if history.any():
+            factor = np.where(history, self.for_stations.log_factor(mean, *logs), factor)
+        return (variance * np.exp(factor),)
+
+    def _of_field(self, variance: Values, of_time: Array, of_station: Array) -> Values:
+        """A free field keeps its variance on average, and has no errors to correct."""
+        if self.by_time is not None:
+            variance = variance * (np.exp(of_time) / (1 + self.by_time.pooling.spread))
+        if self.by_station is not None:
+            variance = variance * (np.exp(of_station) / np.exp(2 * self.by_station.logs).mean())
+        return variance
