@@ -81,6 +81,12 @@ class Covariance:
         """The part that fades with time."""
         return self._with_period(None)
 
+    @property
+    def shares_offsets(self) -> bool:
+        """Whether places share offsets, which only the whole record can tell from what moves."""
+        shared = any(kernel._period() is not None for kernel in self.shared_kernels)
+        return shared and self.moving.sill > 0
+
     def offsets_at(self, places: Places) -> Array:
         """The variance at each place of the parts that repeat."""
         own = self.pairs(places, places)

@@ -11,7 +11,7 @@ from xr_stslr._covariance.cholesky import naming_stations
 from xr_stslr._covariance.points import Places
 from xr_stslr._data.record import Record
 from xr_stslr._fit import maximise
-from xr_stslr._fit.composite.decomposition import Setting, settled
+from xr_stslr._fit.composite.estimation import Composite
 from xr_stslr._fit.composite.sample import Sample
 from xr_stslr._fit.design import Design
 from xr_stslr._fit.least_squares import fit_variograms
@@ -140,16 +140,18 @@ class CompositeLikelihood(Estimator):
         sample = Sample.of(problem.latent)
         rows = np.searchsorted(problem.latent.rows, sample.record.rows)
         fixed = search.template.params.keys() - search.names
-        setting = Setting(sample, problem.stations[rows], search.extent, fixed)
+        composite = Composite(sample, problem.stations[rows], search.extent, fixed)
         design = Design.of(problem.trend, sample.record)
         with one_blas_thread(), naming_stations(problem.latent.sites.names):
-            found = settled(setting, search.template, design.arrays, fresh=not problem.nearly_right)
+            model, found = composite.settled(
+                search.template, design.arrays, fresh=not problem.nearly_right
+            )
         trend = problem.trend
         if trend.coefficients:
             uncertainty = design.uncertainty(trend, found.uncertainty, ~np.isnan(sample.values))
             trend = design.corrected(trend, found.coefficients)
             trend = replace(trend, _uncertainty=uncertainty, _held=True)
-        x = search.snapped(search.vector(found.model.params))
+        x = search.snapped(search.vector(model.params))
         why = "a composite likelihood gives none; method='likelihood' does"
         return Solution(Estimate(x, why, np.zeros(len(x), bool)), trend)
 

@@ -100,9 +100,8 @@ class Neighbourhood:
         `both_sides` marks the blocks whose targets lie off the stamps.
         """
         size = len(network.stations)
-        candidates, typical, close = surroundings(
-            network.positions, patch, _CANDIDATES * self.width
-        )
+        candidates, typical = surroundings(network.positions, patch, _CANDIDATES * self.width)
+        close = _closest(network.positions[candidates]) if self.history else candidates[:0]
         seen = seen[candidates]
         in_patch = np.isin(candidates, patch)
         depth = max(self.depth, _FAR_READINGS if self.history else 1)
@@ -169,8 +168,8 @@ def _far_readings(seen: Array, sides: Array, usable: Array, lacking: Array, clos
     return partners[there], when[there]
 
 
-def surroundings(positions: Array, patch: Array, most: int) -> tuple[Array, Array, Array]:
-    """The stations around a patch, best first, with a typical distance and their own nearest.
+def surroundings(positions: Array, patch: Array, most: int) -> tuple[Array, Array]:
+    """The stations around a patch, best first, with a typical distance.
 
     A station ranks by its best place among the neighbours of any of the patch's, so that a lone
     station keeps its neighbours beside a dense cluster.
@@ -185,10 +184,15 @@ def surroundings(positions: Array, patch: Array, most: int) -> tuple[Array, Arra
     stations, first = np.unique(nearest.T.ravel(), return_index=True)
     rank = first // len(patch)
     best = np.lexsort((distance.T.ravel()[first], rank))[:number]
-    apart = geometry.distances(positions[stations[best]], positions[stations[best]])
+    return stations[best], np.median(distance, axis=0)[rank[best]]
+
+
+def _closest(positions: Array) -> Array:
+    """For each station, itself and its nearest."""
+    apart = geometry.distances(positions, positions)
     np.fill_diagonal(apart, -1)
-    close = np.argpartition(apart, min(_FAR_STATIONS, number) - 1, axis=1)[:, :_FAR_STATIONS]
-    return stations[best], np.median(distance, axis=0)[rank[best]], close
+    number = min(_FAR_STATIONS, len(positions))
+    return np.argpartition(apart, number - 1, axis=1)[:, :number]
 
 
 def _nearest_readings(seen: Array, starts: Array, stops: Array, depth: int) -> Array:

@@ -90,7 +90,7 @@ class KrigingPlan:
             _check_size(cells if record.lazy else int((~np.isnan(record.values)).sum()))
             return cls(network, (), record.name, record.sites.names)
         _check_size(2 * (size or 0))  # a system may take up to twice what was asked for
-        apart = _has_offsets(covariance) and whole_record
+        apart = covariance.shares_offsets and whole_record
         sized = network.moving if apart else network
         with one_blas_thread():
             local = tuple(Neighbourhood.of(sized, size, history=flag) for flag in histories)
@@ -179,12 +179,6 @@ class KrigingPlan:
         kriged[..., :-1] += offsets.in_time(days).T @ expected
         kriged[..., -1] += variance[:, None] * (kriged[..., -1] > 0)  # a reading itself is known
         return kriged
-
-
-def _has_offsets(covariance: Covariance) -> bool:
-    """Whether places share offsets, which only the whole record can tell from what moves."""
-    shared = any(kernel._period() is not None for kernel in covariance.shared_kernels)
-    return shared and covariance.moving.sill > 0
 
 
 def _check_size(readings: int) -> None:

@@ -10,16 +10,18 @@ import numpy as np
 import scipy
 
 from xr_stslr._covariance.cholesky import naming_stations
-from xr_stslr._covariance.matern import StaticField
-from xr_stslr._covariance.model import Model, combine
+from xr_stslr._covariance.matern import Matern, StaticField
+from xr_stslr._covariance.model import Model
+from xr_stslr._covariance.nuggets import Noise, SiteNugget
 from xr_stslr._data.covariates import SCALES, parsed
 from xr_stslr._data.domain import RecordDomain
 from xr_stslr._data.record import Record
 from xr_stslr._fit.auto import parts
 from xr_stslr._fit.auto.cycles import Period, find_cycles, visible_periods
 from xr_stslr._fit.auto.marginals import choose_marginal
-from xr_stslr._fit.auto.trials import Columns, Selection, first_trial
-from xr_stslr._fit.composite.decomposition import Errors, Setting
+from xr_stslr._fit.auto.trials import Columns, Selection, Trial, flat
+from xr_stslr._fit.composite.decomposition import Errors
+from xr_stslr._fit.composite.estimation import Composite
 from xr_stslr._fit.composite.sample import Sample
 from xr_stslr._fit.covariates import Covariates, screened
 from xr_stslr._fit.design import Design
@@ -90,7 +92,7 @@ def fit_auto(record: Record, asked: FitOptions, named: tuple[str, ...] | None) -
             chosen = asked
             first: list[Choice] = []
             if asked.transform is None:
-                quick = functools.partial(_quick_errors, reporting, sample, template)
+                quick = functools.partial(_quick_errors, reporting, sample)
                 marginal, first = choose_marginal(record, moments.lowest[-1], sample.values, quick)
                 chosen = replace(
                     asked, transform=None if marginal.is_identity else marginal._keyword
@@ -107,12 +109,14 @@ def fit_auto(record: Record, asked: FitOptions, named: tuple[str, ...] | None) -
     return replace(fit, notes=(*fit.notes, *notes), _options=options)
 
 
-def _quick_errors(record: Record, sample: Sample, template: Model, normal: Array) -> Errors:
-    """At held-out stations, under the plain model with a static field."""
-    structure = _Structure(record, sample.holding(normal), FitOptions(mean=(Surface(0),)))
+def _quick_errors(record: Record, sample: Sample, normal: Array) -> Errors:
+    """At held-out stations, under an exponential model with a static field."""
+    sample = replace(sample.holding(normal), stacks=sample.stacks[:1])
+    structure = _Structure(record, sample, FitOptions(mean=(Surface(0),)))
     level = {"level": [np.ones((1, 1))]}
-    model = combine([*template.terms, StaticField(1.0, 1.0, smoothness=0.5)])
-    return first_trial(structure._setting([], level), model, level).errors
+    model = Matern(1, 1, 1, smoothness=0.5) + StaticField(1, 1, smoothness=0.5)
+    model += SiteNugget(1) + Noise(1)
+    return Trial.first(structure.composite([], level), model, level).errors
 
 
 def _too_small(record: Record, per_time: Array, spread: float) -> str | None:
@@ -160,16 +164,16 @@ class _Structure:
                 skewness = scipy.stats.skew(function(values))
         return names
 
-    def _setting(self, names: list[str], columns: Columns) -> Setting:
+    def composite(self, names: list[str], columns: Columns) -> Composite:
         sample = self.sample
         places = stations_of(sample.record, self.origin, names)
         seen = ~np.isnan(sample.values)
-        design = [np.broadcast_to(c, seen.shape)[seen] for group in columns.values() for c in group]
+        design = [np.broadcast_to(c, seen.shape)[seen] for c in flat(columns)]
         design_matrix = np.reshape(design, (len(design), seen.sum())).T
         residuals = sample.values[seen]
         residuals = residuals - design_matrix @ np.linalg.lstsq(design_matrix, residuals)[0]
         extent = extent_of(self.record, places, float(np.mean(residuals**2)), _MOST_VARIANCE)
-        return Setting(sample, places, extent, self.asked.fixed)
+        return Composite(sample, places, extent, self.asked.fixed)
 
     def _first_mean(self) -> tuple[dict[str, list[Array]], list[Period], list[Choice]]:
         """The columns to start from, the periods that may differ by place, and any choices."""
@@ -195,12 +199,12 @@ class _Structure:
         static = [name for name in covariates.static if np.ptp(self.domain.covariate(name, None))]
         scales = {name: self._scales(name) for name in static}
         columns, periods, choices = self._first_mean()
-        setting = self._setting([name for names in scales.values() for name in names], columns)
+        composite = self.composite([name for names in scales.values() for name in names], columns)
         numbers = self.sample.record.sites.position_numbers
         # An instrument beside another is no test of a map.
         alone = np.bincount(numbers)[numbers] == 1
         judges = alone if alone.sum() >= _LEAST_POSITIONS else np.ones_like(alone)
-        selection = Selection(first_trial(setting, template, columns), judges, tick, choices)
+        selection = Selection(Trial.first(composite, template, columns), judges, tick, choices)
         open_mean = self.asked.mean == _OPEN_MEAN
         in_time = bool(self.sample.stacks)
 

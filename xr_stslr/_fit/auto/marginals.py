@@ -77,10 +77,6 @@ def choose_marginal(
     choice = Choice("a root of the readings", False)
     for marginal, (scores, own_squares) in zip(marginals[1:], others, strict=True):
         gains = sum(scores.gains(best_scores)) > _LEAST_GAIN
-        import os
-
-        if os.environ.get("V"):
-            print(marginal, scores.gains(plain), own_squares / squares)
         harmless = own_squares < (1 + _MOST_LOSS) * squares
         if gains and harmless and scores.beyond_chance(best_scores, by_spell=True):
             best = marginal

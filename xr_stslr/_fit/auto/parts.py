@@ -53,7 +53,7 @@ def choose_family(selection: Selection) -> Model:
     """Returns the best Matérn model, kept or not, since only that can take axes."""
     start = selection.best
     (family,) = _families(start.model)
-    timescale = min(family.timescale, start.decomposition.setting.extent.span or np.inf)
+    timescale = min(family.timescale, start.composite.extent.span or np.inf)
     single = {
         f"Matérn with ν={nu:g}": _with_families(
             start.model, Matern(family.variance, family.length / (2 * nu), timescale, smoothness=nu)
@@ -70,7 +70,7 @@ def choose_family(selection: Selection) -> Model:
     first, *others = _families(selection.best.model)
     if not isinstance(first, Matern):
         return next(iter(selection.ranked(singles | doubles).values()), start).model
-    if start.decomposition.setting.sample.stacks:
+    if start.composite.sample.stacks:
         smooth = dataclasses.replace(first, time_smoothness=1.5, timescale=first.timescale / 2)
         model = _with_families(selection.best.model, smooth, *others)
         _consider_moving(selection, "smoothness in time", model)
@@ -112,7 +112,7 @@ def _added(model: Model, term: Term) -> Model:
 
 def choose_static_field(selection: Selection) -> None:
     now = selection.best
-    extent = now.decomposition.setting.extent
+    extent = now.composite.extent
     # The fit of the levels tries other lengths first.
     sizes = _FURTHER_SCALE * extent.variance, extent.width
     fields = {
@@ -124,7 +124,7 @@ def choose_static_field(selection: Selection) -> None:
 
 def choose_static_axes(selection: Selection, scales: Scales) -> None:
     """A static field may be worth having only with an axis."""
-    extent = selection.best.decomposition.setting.extent
+    extent = selection.best.composite.extent
     left = dict(scales)
     while left:
         now = selection.best
@@ -147,7 +147,7 @@ def choose_static_axes(selection: Selection, scales: Scales) -> None:
 
 def choose_moving_covariates(selection: Selection, matern: Model, scales: Scales) -> None:
     """Each is tried as an axis, and as a slope that varies. `matern` lends its families."""
-    setting = selection.best.decomposition.setting
+    composite = selection.best.composite
     for variable in _most_telling(selection, scales):
         now = selection.best
         model = now.model
@@ -156,7 +156,7 @@ def choose_moving_covariates(selection: Selection, matern: Model, scales: Scales
         first = _families(model)[0]
         models = {}
         for name in scales[variable]:
-            spread = setting.extent.spreads[name]
+            spread = composite.extent.spreads[name]
             models[f"{name} as an axis of what moves"] = _with_axis(model, Matern, name, spread)
             slope = VaryingSlope(
                 _FURTHER_SCALE**2 * first.variance,
@@ -164,7 +164,7 @@ def choose_moving_covariates(selection: Selection, matern: Model, scales: Scales
                 first.timescale,
                 smoothness=0.5,
                 covariate=name,
-                centre=float(setting.places.covariates[name].mean()),
+                centre=float(composite.places.covariates[name].mean()),
                 spread=spread,
             )
             models[f"slope on {name} that varies"] = _added(now.model, slope)
@@ -174,7 +174,7 @@ def choose_moving_covariates(selection: Selection, matern: Model, scales: Scales
 def _most_telling(selection: Selection, scales: Scales) -> list[str]:
     """The variables, by how much of each time's held-out errors a slope on them would explain."""
     errors = np.nan_to_num(selection.best.moving.errors)
-    covariates = selection.best.decomposition.setting.places.covariates
+    covariates = selection.best.composite.places.covariates
 
     def explained(variable: str) -> float:
         values = covariates[scales[variable][-1]]
@@ -187,7 +187,7 @@ def choose_local_cycles(selection: Selection, periods: Sequence[Period]) -> None
     """A cycle varies along the same axes as the static field or what moves."""
     for period in periods:
         now = selection.best
-        extent = now.decomposition.setting.extent
+        extent = now.composite.extent
         names = [name for term in now.model.terms for name in term._covariates()]
         axes = {name: AXIS_START * extent.spreads[name] for name in names}
         variance = float(np.nanmean(now.moving.errors**2))

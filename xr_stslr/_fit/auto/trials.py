@@ -8,22 +8,19 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from xr_stslr._covariance.cholesky import Singular
-from xr_stslr._covariance.model import Model
-from xr_stslr._fit.auto.judging import LEAST_GAIN, Scores
-from xr_stslr._fit.composite.decomposition import (
-    Decomposition,
-    Errors,
-    Setting,
-    outage_errors,
-    settled,
-)
+from xr_stslr._covariance.model import Model, covariance_of
+from xr_stslr._fit.auto.judging import Scores
+from xr_stslr._fit.composite.decomposition import Decomposition, Errors, outage_errors
+from xr_stslr._fit.composite.estimation import Composite
 from xr_stslr._fit.composite.sample import by_spell
 from xr_stslr._parallel import graph
 from xr_stslr._results.contents import Choice
 from xr_stslr._types import Array
 
+# A part must save this share of the squared error. Less does not pay for its parameters and time.
+_LEAST_GAIN = 0.003
 # The stations' levels are one draw each, too few for a paired test to see much. A part that lowers
-# their held-out error also passes if it raises their log-likelihood by this, and one for each
+# their held-out error also passes if it raises their log-likelihood by this, and by one for each
 # parameter: a chance of about 2%, which the alternatives share.
 _CLEAR_EVIDENCE = 2.0
 # What moves has taken a missing cycle for slow weather, and gives it up in this many rounds of EM.
@@ -31,15 +28,20 @@ _ROUNDS_WITH_CYCLE = 2
 Columns = Mapping[str, list[Array]]
 
 
+def flat(columns: Columns) -> list[Array]:
+    return [column for group in columns.values() for column in group]
+
+
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A model with its held-out errors. Its mean has the `columns`, which the `decomposition` takes
-    off, and the `slopes` of the stations' levels. Both are by name.
+    """A model with its held-out errors. Its mean has the `columns`, which its `parts` take off,
+    and the `slopes` of the stations' levels. Both are by name.
 
-    `evidence` is the log-likelihood of those levels.
+    `evidence` is the log-likelihood of those levels, if they are what was last fitted.
     """
 
-    decomposition: Decomposition
+    composite: Composite
+    parts: Decomposition
     model: Model
     columns: Columns
     slopes: Columns
@@ -49,63 +51,71 @@ class Trial:
     evidence: float = np.nan
 
     @classmethod
-    def of(cls, setting: Setting, model: Model, columns: Columns, slopes: Columns) -> Trial:
+    def of(cls, composite: Composite, model: Model, columns: Columns, slopes: Columns) -> Trial:
         """From a decomposition of its own, with the model as it is."""
-        parts = Decomposition(setting, model, _flat(columns))
-        moving = parts.moving_errors(model)
-        offsets = parts.offset_errors(model, _flat(slopes))
-        return cls(parts, model, columns, slopes, moving, offsets, parts.reading_errors(model))
+        return cls._from(
+            composite, composite.decomposed(model, flat(columns)), model, columns, slopes
+        )
+
+    @classmethod
+    def first(cls, composite: Composite, model: Model, columns: Columns) -> Trial:
+        """With the model fitted afresh."""
+        model, parts = composite.settled(model, flat(columns), fresh=True)
+        return cls._from(composite, parts, model, columns, {})
+
+    @classmethod
+    def _from(
+        cls,
+        composite: Composite,
+        parts: Decomposition,
+        model: Model,
+        columns: Columns,
+        slopes: Columns,
+    ) -> Trial:
+        moving = parts.moving_errors(parts.covariance)
+        offsets = parts.offset_errors(parts.covariance, flat(slopes))
+        readings = parts.reading_errors(parts.covariance)
+        return cls(composite, parts, model, columns, slopes, moving, offsets, readings)
 
     @property
     def errors(self) -> Errors:
-        return Errors(*(a + b for a, b in zip(self.moving, self.offsets, strict=True)))
+        return self.moving.plus(self.offsets)
 
     def with_moving(self, model: Model) -> Trial:
-        parts = self.decomposition
-        model = parts.fit_moving(model)
-        moving = parts.moving_errors(model)
-        readings = parts.reading_errors(model)
+        model = self.composite.fit_moving(self.parts, model)
+        moving = self.parts.moving_errors(covariance_of(model))
+        readings = self.parts.reading_errors(covariance_of(model))
         return replace(self, model=model, moving=moving, readings=readings, evidence=np.nan)
 
     def with_levels(self, model: Model, slopes: Columns | None = None) -> Trial:
         slopes = self.slopes if slopes is None else slopes
-        model, evidence = self.decomposition.fit_offsets(model, np.inf, _flat(slopes))
-        offsets = self.decomposition.offset_errors(model, _flat(slopes))
+        model, evidence = self.composite.fit_offsets(self.parts, model, np.inf, flat(slopes))
+        offsets = self.parts.offset_errors(covariance_of(model), flat(slopes))
         return replace(self, model=model, slopes=slopes, offsets=offsets, evidence=evidence)
 
     def with_columns(self, columns: Columns) -> Trial:
+        """What moves is fitted again, since a slope in time may take most of it away."""
         columns = {**self.columns, **columns}
-        return Trial.of(self.decomposition.setting, self.model, columns, self.slopes)
+        model, parts = self.composite.settled(self.model, flat(columns), fresh=False)
+        return self._from(self.composite, parts, model, columns, self.slopes)
 
     def with_cycle(self, model: Model, period: float) -> Trial:
-        setting = self.decomposition.setting
+        composite = self.composite
         for _ in range(_ROUNDS_WITH_CYCLE):
-            parts = Decomposition(setting, model, _flat(self.columns))
-            model = parts.fit_moving(parts.fit_offsets(model, period)[0])
-        return Trial.of(setting, model, self.columns, self.slopes).on_outages()
+            parts = composite.decomposed(model, flat(self.columns))
+            model = composite.fit_moving(parts, composite.fit_offsets(parts, model, period)[0])
+        return Trial.of(composite, model, self.columns, self.slopes).on_outages()
 
     def on_outages(self) -> Trial:
         """With readings that are held out in long spells, where a station's own cycle counts."""
-        setting = self.decomposition.setting
-        return replace(self, readings=outage_errors(setting, self.model, _flat(self.columns)))
+        composite = self.composite
+        covariance = covariance_of(self.model)
+        readings = outage_errors(composite.sample, composite.places, covariance, flat(self.columns))
+        return replace(self, readings=readings)
 
     def renewed(self) -> Trial:
         """With a decomposition under its own model."""
-        return Trial.of(self.decomposition.setting, self.model, self.columns, self.slopes)
-
-
-def _covariates(trial: Trial) -> set[str]:
-    return {
-        name for term in trial.model.terms for name in term._covariates() if term._period() is None
-    }
-
-
-def _flat(columns: Columns) -> list[Array]:
-    return [column for group in columns.values() for column in group]
-
-
-def first_trial(setting: Setting, model: Model, columns: Columns) -> Trial:
-    return Trial.of(setting, settled(setting, model, _flat(columns), fresh=True).model, columns, {})
+        return Trial.of(self.composite, self.model, self.columns, self.slopes)
 
 
 Offer = Mapping[str, Callable[[], Trial]]
@@ -113,7 +123,7 @@ Offer = Mapping[str, Callable[[], Trial]]
 
 @dataclass
 class Selection:
-    """The `best` trial so far, and what has been decided. Only the `judges` are scored."""
+    """The `best` trial so far, and what has been decided. Only the `judges` are held out whole."""
 
     best: Trial
     judges: Array
@@ -136,23 +146,9 @@ class Selection:
 
     def judge(self, part: str, trials: Mapping[str, Trial]) -> str | None:
         """Keep the first trial whose gain is beyond chance, and return its words."""
-        now = self.scores(self.best)
         for words, trial in trials.items():
-            scores = self.scores(trial)
-            gains = scores.gains(now)
-            added = max(len(trial.model.params) - len(self.best.model.params), 1)
-            needed = _CLEAR_EVIDENCE + added + np.log(len(trials))
-            clear = trial.evidence - self.best.evidence > needed
-            # Only a covariate can flatter some stations for all time. Its scales are one choice.
-            general = np.isnan(trial.evidence) and _covariates(trial) == _covariates(self.best)
-            by_chance = not scores.beyond_chance(
-                now, len(trials) if general else 1, by_spell=general
-            )
-            import os
-
-            if os.environ.get("V"):
-                print(words, gains, trial.evidence - self.best.evidence, by_chance)
-            if sum(gains) > LEAST_GAIN and (clear or not by_chance):
+            gains = self.scores(trial).gains(self.scores(self.best))
+            if sum(gains) > _LEAST_GAIN and self._beyond_chance(trial, len(trials)):
                 of_stations, of_readings = (1 - (1 - gain) ** 0.5 for gain in gains)
                 self.choices.append(Choice(words, True, of_stations, of_readings))
                 self.best = trial
@@ -161,8 +157,25 @@ class Selection:
             self.choices.append(Choice(part, False))
         return None
 
+    def _beyond_chance(self, trial: Trial, alternatives: int) -> bool:
+        scores = self.scores(trial)
+        now = self.scores(self.best)
+        if np.isfinite(trial.evidence):
+            added = max(len(trial.model.params) - len(self.best.model.params), 1)
+            needed = _CLEAR_EVIDENCE + added + np.log(alternatives)
+            clear = trial.evidence - self.best.evidence > needed
+            return bool(clear) or scores.beyond_chance(now, alternatives, by_spell=False)
+        if _moving_covariates(trial) != _moving_covariates(self.best):
+            # The alternatives are then forms of one covariate, which stand or fall together.
+            return scores.beyond_chance(now, by_spell=False)
+        return scores.beyond_chance(now, alternatives, by_spell=True)
+
     def consider(self, part: str, offer: Offer) -> str | None:
         return self.judge(part, self.tried(offer)) if offer else None
+
+
+def _moving_covariates(trial: Trial) -> set[str]:
+    return {*covariance_of(trial.model).moving.covariates}
 
 
 def _attempt(make: Callable[[], Trial]) -> Trial | None:

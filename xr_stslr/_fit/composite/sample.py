@@ -13,10 +13,12 @@ from xr_stslr._messages import TooFewReadings
 from xr_stslr._parallel.slabs import spread_columns
 from xr_stslr._types import Array
 
-# A matrix of this many stations takes a millisecond to factorise, and five of them show even a
+# A matrix of this many stations takes a millisecond to factorise, and four of them show even a
 # part that gains 1%.
-_BLOCK_STATIONS = 160
-_MOST_BLOCKS = 5
+_BLOCK_STATIONS = 128
+# Cutting a network in two loses what its halves say of each other, so up to this many are one.
+_ONE_BLOCK = 160
+_MOST_BLOCKS = 4
 # A stack is this many neighbours at these steps. Their differences leave no scale of time
 # unseen, up to where a slow term could pass for an offset.
 _STACK_STATIONS = 12
@@ -56,7 +58,7 @@ class Sample:
     @classmethod
     def of(cls, record: Record) -> Sample:
         """Of a record whose stations and times all have readings."""
-        blocks = evenly(geometry.clusters(record.sites.positions, _BLOCK_STATIONS), _MOST_BLOCKS)
+        blocks = evenly(blocks_of(record), _MOST_BLOCKS)
         block_of = np.full(len(record.sites), -1)
         for number, rows in enumerate(blocks):
             block_of[rows] = number
@@ -90,6 +92,11 @@ class Sample:
         stacks = evenly(stacks, _MOST_STACKS) if len(anchors) else []
         return cls(part, blocks, stacks, anchors, steps * step)
 
+    @classmethod
+    def in_space(cls, record: Record) -> Sample:
+        """All of a record in memory whose stations all have readings, without stacks."""
+        return cls(record, blocks_of(record), [], np.zeros((0, 1), int), np.zeros(1))
+
     @property
     def values(self) -> Array:
         return np.asarray(self.record.values)
@@ -102,6 +109,11 @@ class Sample:
         """From some stations' values on (station, time), those on (anchor, lag × station)."""
         padded = np.pad(values, ((0, 0), (0, 1)), constant_values=np.nan)
         return padded.T[self.anchors].reshape(len(self.anchors), -1)
+
+
+def blocks_of(record: Record) -> list[Array]:
+    size = _ONE_BLOCK if len(record.sites) <= _ONE_BLOCK else _BLOCK_STATIONS
+    return geometry.clusters(record.sites.positions, size)
 
 
 def by_spell(losses: Array) -> Array:

@@ -10,26 +10,28 @@ import numpy as np
 from xr_stslr._data import geometry
 from xr_stslr._data.domain import RecordDomain
 from xr_stslr._data.record import Record
-from xr_stslr._fit.composite.sample import SPELLS, evenly
+from xr_stslr._fit.composite.decomposition import Decomposition
+from xr_stslr._fit.composite.sample import SPELLS, Sample, blocks_of, evenly
 from xr_stslr._kriging.leaving_out import OmitStation
 from xr_stslr._kriging.plan import Wanted, krige
 from xr_stslr._process import Process
 from xr_stslr._types import Array
 from xr_stslr._validation.one_by_one import one_by_one
 
-# The sample has up to this many groups of this many neighbours, and about this many cells.
-_GROUP = 160
-_MOST_GROUPS = 4
+# The sample has up to this many blocks of neighbours, and about this many cells.
+_MOST_BLOCKS = 5
 _CELLS = 90_000
 _LEAST_TIMES = 96
 # A long record is sampled in this many runs of time, so that every season has its say.
 _RUNS = 8
 # Filling gaps costs far more than a map, so outages go into this many cells, in groups of this many
-# stations, which is what one system of kriging serves.
-_OUTAGE_CELLS = 40_000
-_OUTAGE_GROUP = 19
+# stations. That is what one system serves if it has this many readings: half the usual, and near
+# enough for errors in standard deviations.
+_OUTAGE_CELLS = 28_000
+_OUTAGE_GROUP = 14
+_OUTAGE_NEIGHBORS = 300
 # This share of the readings is hidden singly, and as many again in runs of up to this many steps.
-_HIDDEN = 0.06
+_HIDDEN = 0.08
 _LONGEST_OUTAGE = 30
 # This many errors fix a coverage to a quarter of a point.
 _MOST_ERRORS = 20_000
@@ -65,7 +67,7 @@ class HeldOut(NamedTuple):
 
 def sample_of(record: Record) -> Record:
     """In memory: groups of neighbours, in runs of time. Each station of it has readings."""
-    groups = evenly(geometry.clusters(record.sites.positions, _GROUP), _MOST_GROUPS)
+    groups = evenly(blocks_of(record), _MOST_BLOCKS)
     stations = np.isin(np.arange(len(record.sites)), np.concatenate(groups))
     length = len(record.clock)
     run = max(_CELLS // stations.sum(), _LEAST_TIMES) // _RUNS
@@ -77,9 +79,20 @@ def sample_of(record: Record) -> Record:
 
 
 def at_new_places(sample: Record, process: Process) -> HeldOut:
-    errors, variance = one_by_one(sample, process, OmitStation(), None, None)
-    values = process.normal(sample).values
-    return HeldOut.of(*map(np.asarray, (values, errors, variance)))
+    """With offsets that go apart, the closed form of a composite likelihood is as good, and far
+    quicker than cross-validation.
+    """
+    values = np.asarray(process.normal(sample).values)
+    if not process.covariance.shares_offsets:
+        errors = one_by_one(sample, process, OmitStation(), None, None)
+        return HeldOut.of(values, *map(np.asarray, errors))
+    covariance = process.covariance
+    parts = Decomposition(
+        Sample.in_space(process.latent(sample)), process.stations(sample), covariance, []
+    )
+    return HeldOut.of(
+        values, *parts.moving_errors(covariance).plus(parts.offset_errors(covariance, ()))
+    )
 
 
 def in_outages(sample: Record, process: Process) -> HeldOut:
@@ -92,7 +105,7 @@ def in_outages(sample: Record, process: Process) -> HeldOut:
     domain = RecordDomain.of(sample.select(tested))
     wanted = Wanted(process.stations(sample)[tested], domain.days, process.mean.columns(domain))
     kriged = np.full((size, length, 2), np.nan)
-    kriged[tested] = krige(visible, process, wanted, neighbors=None)
+    kriged[tested] = krige(visible, process, wanted, neighbors=_OUTAGE_NEIGHBORS)
     errors = np.where(hidden, process.latent(sample).values - kriged[..., 0], np.nan)
     return HeldOut.of(np.asarray(process.normal(sample).values), errors, kriged[..., 1])
 

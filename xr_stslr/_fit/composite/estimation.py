@@ -1,0 +1,88 @@
+"""The EM algorithm: what moves and each period's offsets are fitted in turn, to a decomposition."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xr_stslr._covariance.model import Anisotropy, Model, combine, covariance_of, parameter_slots
+from xr_stslr._covariance.parameters import Extent
+from xr_stslr._covariance.points import Places
+from xr_stslr._fit.composite.decomposition import Decomposition, Slopes
+from xr_stslr._fit.composite.sample import Sample
+from xr_stslr._fit.composite.scatter import Scatter, fit_scatters
+from xr_stslr._fit.search import Search
+from xr_stslr._types import Array
+
+# From a fresh start, a record with no gaps settles in this many rounds. Gaps hold the old model in
+# place, so each tenth of the sample that is gaps adds a round. A model that is nearly right needs
+# a third of them.
+_ROUNDS = 3
+_ROUNDS_PER_GAP = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Composite:
+    """A sample with its `places`, and what all models that are fitted to it have in common."""
+
+    sample: Sample
+    places: Places
+    extent: Extent
+    fixed: Collection[str]
+
+    def decomposed(self, model: Model, columns: Sequence[Array]) -> Decomposition:
+        return Decomposition(self.sample, self.places, covariance_of(model), columns)
+
+    def fit_moving(self, parts: Decomposition, model: Model, *, fresh: bool = False) -> Model:
+        """Any model, with its moving terms fitted. If `fresh`, other starts are tried too."""
+        return self._fitted(model, None, parts.moving_scatters, fresh)[0]
+
+    def fit_offsets(
+        self, parts: Decomposition, model: Model, period: float, slopes: Slopes = None
+    ) -> tuple[Model, float]:
+        """The model with the terms of one period fitted, and their log-likelihood."""
+        return self._fitted(model, period, parts.offset_scatters(period, slopes), fresh=True)
+
+    def _fitted(
+        self, model: Model, period: float | None, scatters: list[Scatter], fresh: bool
+    ) -> tuple[Model, float]:
+        """Only what moves has a say in an anisotropy."""
+        terms = list(model.terms)
+        own = [k for k, term in enumerate(terms) if term._period() == period]
+        stretch = [k for k, term in enumerate(terms) if isinstance(term, Anisotropy)]
+        if not {*own} - {*stretch}:
+            return model, 0.0
+        positions = sorted({*own, *stretch})
+        part = combine(terms[k] for k in positions)
+        slots = parameter_slots(model)
+        fixed = {slots[name][:2] for name in self.fixed if name in slots}
+        held = [
+            name
+            for name, slot in parameter_slots(part).items()
+            if (positions[slot.term], slot.field) in fixed or positions[slot.term] not in own
+        ]
+        part, value = fit_scatters(scatters, Search.of(part, held, self.extent), fresh)
+        for position, term in zip(positions, part.terms, strict=True):
+            terms[position] = term
+        return combine(terms), value
+
+    def settled(
+        self, model: Model, columns: Sequence[Array], *, fresh: bool
+    ) -> tuple[Model, Decomposition]:
+        """With every term fitted. Unless `fresh`, the model is nearly right."""
+        rounds = _ROUNDS + round(_ROUNDS_PER_GAP * np.isnan(self.sample.values).mean())
+        if fresh:
+            search = Search.of(model, self.fixed, self.extent)
+            starts = search.starts()
+            model = search.model(starts[len(starts) // 2])
+        else:
+            rounds //= _ROUNDS
+        parts = self.decomposed(model, columns)
+        for number in range(rounds):
+            model = self.fit_moving(parts, model, fresh=fresh and not number)
+            for period in parts.covariance.periods:
+                model, _ = self.fit_offsets(parts, model, period)
+            parts = self.decomposed(model, columns)
+        return model, parts
