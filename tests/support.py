@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial.distance import cdist
 
-from xr_stslr import STSLR, Noise, SiteNugget
+from xr_stslr import STSLR, Noise, SiteNugget, simulate_field
 
 MODEL = STSLR(1.0, 150, 3) + SiteNugget(0.2) + Noise(0.1)
 
@@ -131,3 +131,27 @@ def krige(model, known, places, days, *, ordinary=True):
         right = np.r_[right, np.ones((1, len(days)))]
     weights = np.linalg.solve(left, right)
     return z @ weights[: len(z)], float(model.covariance()) - (weights * right).sum(axis=0)
+
+
+def hilly(n, seed=0, width=500):
+    """Places with an elevation that has no pattern in space."""
+    at = targets(scattered(n, seed, width))
+    elevation = np.random.default_rng(seed + 1).uniform(0, 1500, n)
+    return at.assign_coords(
+        station=[f"p{seed}-{k}" for k in range(n)], elevation=("station", elevation, {"units": "m"})
+    )
+
+
+def drawn(model, at, times, seed=0, freq="D"):
+    """A record of a model's field at some places."""
+    time = pd.date_range("2021-01-01", periods=times, freq=freq)
+    field = simulate_field(model, at, time=time, seed=seed, waves=3000)
+    return field.isel(realization=0, drop=True).drop_attrs(deep=False).to_dataset(name="z")
+
+
+def with_gaps(ds, share=0.1, seed=0):
+    return ds.assign(z=ds.z.where(np.random.default_rng(seed).random(ds.z.shape) >= share))
+
+
+def rmse(result, truth):
+    return float(((result.prediction - truth) ** 2).mean() ** 0.5)

@@ -1,6 +1,6 @@
 """A process with a new part of each kind, against dense algebra. No use knows these parts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -15,7 +15,7 @@ from xr_stslr._data.record import read_record
 from xr_stslr._fit.pipeline import FitOptions, fit_record
 from xr_stslr._marginal.marginal import Marginal
 from xr_stslr._mean.terms import MeanTerm, Surface
-from xr_stslr._scale.scale import Scale
+from xr_stslr._scale.scale import ConstantScale, Scale
 
 pytestmark = pytest.mark.filterwarnings("ignore::xr_stslr.StslrWarning")
 
@@ -46,14 +46,9 @@ def spread(x, days):
 @dataclass(frozen=True, eq=False)
 class Wavy(Scale):
     factor: np.ndarray
-    _keyword = "wavy"
 
-    @classmethod
-    def estimate(cls, residuals):
-        return cls(np.ones((1, 1), np.float32))
-
-    def at(self, domain):
-        return self.factor * spread(domain.sites.x[:, None], domain.days)
+    def applied(self, domain, mean, variance, view):
+        return variance * (self.factor * spread(domain.sites.x[:, None], domain.days)) ** 2
 
 
 @dataclass(frozen=True)
@@ -74,29 +69,28 @@ MODEL = STSLR(0.3, 150, 3) + Swell(0.1, 2) + SiteNugget(0.05) + Noise(0.03)
 DATA = np.sinh(gaussian(n=8, times=9) / 2 + 1)
 PLACES, DAYS, Z = readings(DATA)
 DESIGN = np.c_[np.ones(len(Z)), np.sin(PLACES[:, 1] / 100)]
-SCALE = spread(PLACES[:, 0], DAYS)
 SEEN = DATA.z.notnull().values
 
 
 def fitted(**options):
-    options = FitOptions(mean=(Surface(), Northing()), scale="wavy", transform="sinh", **options)
+    options = FitOptions(mean=(Surface(), Northing()), transform="sinh", **options)
     return fit_record(read_record(DATA), MODEL, options)
 
 
 @pytest.fixture(scope="module")
 def fit(tmp_path_factory):
     path = tmp_path_factory.mktemp("parts") / "fit.json"
-    fitted(fixed=MODEL.params).save(path)
+    replace(fitted(fixed=MODEL.params), _scale=Wavy(np.ones((1, 1), np.float32))).save(path)
     return load_fit(path)
 
 
 def dense(kept, places, days):
     """The mean and variance of arcsinh of readings there, from the `kept` ones."""
-    known = PLACES[kept], DAYS[kept], (np.arcsinh(Z) / SCALE)[kept]
+    known = PLACES[kept], DAYS[kept], np.arcsinh(Z)[kept]
     scale = spread(places[:, 0], days)
-    columns = np.c_[np.ones(len(days)), np.sin(places[:, 1] / 100)] / scale[:, None]
-    mean, variance = universal(MODEL, known, (DESIGN / SCALE[:, None])[kept], places, days, columns)
-    return scale * mean, scale**2 * variance
+    columns = np.c_[np.ones(len(days)), np.sin(places[:, 1] / 100)]
+    mean, variance = universal(MODEL, known, DESIGN[kept], places, days, columns)
+    return mean, scale**2 * variance
 
 
 def mean_of_sinh(mean, variance):
@@ -132,7 +126,7 @@ def test_validation(fit, data, by, folds):
 
 def test_the_likelihood_and_its_maximum():
     fit = fitted(method="likelihood", fixed={"length": 150, "timescale": 3, "memory_2": 2})
-    matrix = covariance(fit.model, PLACES, DAYS, PLACES, DAYS) * np.outer(SCALE, SCALE)
+    matrix = covariance(fit.model, PLACES, DAYS, PLACES, DAYS)
     weighted = np.linalg.solve(matrix, DESIGN).T
     coefficients = np.linalg.solve(weighted @ DESIGN, weighted @ np.arcsinh(Z))
     np.testing.assert_allclose(list(fit.trend.coefficients.values()), coefficients, 1e-7)
@@ -154,5 +148,6 @@ def test_conditional_simulation(fit):
 
 def test_a_refit_has_the_same_parts(fit):
     """With every parameter fixed, only the mean can change."""
+    fit = replace(fit, _scale=ConstantScale())
     again, mean_alone = (DATA.stslr.cross_validate(fit, folds=8, refit=r) for r in (True, False))
     xr.testing.assert_allclose(again, mean_alone)

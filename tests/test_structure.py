@@ -21,8 +21,8 @@ TREES = {
 ARRAY_CODE = {
     f"{folder}.{name}"
     for folder, names in {
-        "_covariance": "cholesky correlations covariance kernel points spartan_tables spectra "
-        "tables turning_bands",
+        "_covariance": "cholesky correlations covariance gaps kernel offsets points "
+        "spartan_tables spectra tables turning_bands",
         "_data": "geometry",
         "_kriging": "interpolators leaving_out neighbourhoods network sizing system window",
         "_likelihood": "gaussian vecchia",

@@ -11,6 +11,7 @@ NAMES = (
     "scaling",
     "loading",
     "spartan",
+    "auto",
     "startup",
     "accuracy",
 )

@@ -74,18 +74,22 @@ def test_real_peaks_raise_no_alarm(seed):
 def test_many_zeros():
     ds = record(RAIN, POSITIONS)
     at = targets(scattered(10))
-    with pytest.warns(StslrWarning, match=r"never negative.*are zero.*transform='sqrt'"):
+    with pytest.warns(StslrWarning, match=r"never negative.*are zero.*transform='censored'"):
         fit = ds.stslr.fit()
     for use in (
         lambda: ds.stslr.predict(fit, at),
         lambda: ds.stslr.predict(MODEL, at),
         lambda: ds.stslr.simulate(fit, seed=0),
     ):
-        with pytest.warns(StslrWarning, match=r"results are below zero.*transform='sqrt'"):
+        with pytest.warns(StslrWarning, match=r"results are below zero.*transform='censored'"):
             use()
-    with pytest.warns(StslrWarning, match="sit on one floor, 0") as caught:
+    with pytest.warns(StslrWarning, match="sit on one floor, 0.*transform='censored'"):
         fit = ds.stslr.fit(transform="sqrt")
     assert ds.stslr.predict(fit, at).prediction.min() >= 0
+    assert ds.stslr.fit(transform="censored").warnings == ()
+    ds = ds + 1
+    with pytest.warns(StslrWarning, match="sit on one floor, 1") as caught:
+        ds.stslr.fit()
     indicator = eval(str(caught[0].message).partition("by fitting ")[2])
     assert indicator.stslr.fit().warnings == ()
     assert record(RAIN - 1e-3 * FIELD, POSITIONS).stslr.fit().warnings == ()

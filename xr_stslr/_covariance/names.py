@@ -32,7 +32,7 @@ def _term(word: str) -> Term:
             "take a shape, as in 'metric_matern', and names add, as in 'stslr+stslr'."
         )
     fields = dataclasses.fields(terms[word])
-    required = [field.name for field in fields if field.default is dataclasses.MISSING]
+    required = [f.name for f in fields if f.default is f.default_factory is dataclasses.MISSING]
     return terms[word](**dict.fromkeys(required, _PLACEHOLDER), **options)
 
 

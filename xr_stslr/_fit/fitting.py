@@ -12,14 +12,15 @@ from xr_stslr._data.units import Duration
 from xr_stslr._fit.auto.choosing import fit_auto
 from xr_stslr._fit.covariates import as_names, screened
 from xr_stslr._fit.estimators import Method
-from xr_stslr._fit.intervals.choosing import ScaleName, TailsName
 from xr_stslr._fit.pipeline import FitOptions, fit_record
 from xr_stslr._marginal.power import TransformName
+from xr_stslr._marginal.tails import TailsName
 from xr_stslr._mean.estimation import with_readings
 from xr_stslr._mean.terms import Covariate
 from xr_stslr._mean.trend import Trend, TrendName, as_terms
 from xr_stslr._messages import Neighbors, warn
 from xr_stslr._results.fit import Fit
+from xr_stslr._scale.scale import ScaleName
 from xr_stslr._variogram.empirical import VariogramOptions
 from xr_stslr._variogram.pairing import Bins
 from xr_stslr._variogram.pairs import VariogramEstimator, Weighting

@@ -27,7 +27,6 @@ from xr_stslr._data.units import Duration
 from xr_stslr._fit.covariates import screened
 from xr_stslr._fit.diagnostics import diagnose
 from xr_stslr._fit.estimators import ESTIMATORS, Method, Problem
-from xr_stslr._fit.intervals.choosing import Asked, ScaleName, TailsName, with_intervals
 from xr_stslr._fit.screening import Screening
 from xr_stslr._fit.search import Search
 from xr_stslr._fit.standard_errors import standard_errors
@@ -35,6 +34,7 @@ from xr_stslr._fit.steadiness import solve_steadily
 from xr_stslr._fit.suitability import on_the_variable, on_wild_values
 from xr_stslr._marginal.marginal import Marginal
 from xr_stslr._marginal.normal_values import normal_values
+from xr_stslr._marginal.tails import TailsName
 from xr_stslr._mean.basis import Terms
 from xr_stslr._mean.estimation import RecordMoments, estimate_trend, with_readings
 from xr_stslr._mean.mean import mean_of, with_uncertainty
@@ -43,7 +43,7 @@ from xr_stslr._messages import Neighbors, TooFewReadings, check_choice, check_ne
 from xr_stslr._process import Process
 from xr_stslr._results.contents import READING, Recipe, Source
 from xr_stslr._results.fit import Fit
-from xr_stslr._scale.scale import ConstantScale
+from xr_stslr._scale.scale import ConstantScale, ScaleName
 from xr_stslr._storable import by_keyword
 from xr_stslr._variogram.empirical import VariogramOptions, gather
 
@@ -127,6 +127,9 @@ def fit_record(
     if unsuited := on_the_variable(record, marginal, screening, problem.readings):
         warnings.insert(0, unsuited)
     stations, times = problem.latent.values.shape
+    reporting = record.select(
+        np.isin(record.rows, problem.latent.rows), np.isin(record.columns, problem.latent.columns)
+    )
     empty = {"station": len(record.sites) - stations, "time": len(record.clock) - times}
     if passed_over := [count(number, noun) for noun, number in empty.items() if number]:
         notes.append(f"Passed over {' and '.join(passed_over)} with no readings.")
@@ -163,8 +166,14 @@ def fit_record(
     places = process.stations(problem.latent)
     trend = with_uncertainty(fit.trend, problem.latent, problem.moments, process.covariance, places)
     fit = replace(fit, trend=trend)
-    asked = Asked.of(options.scale, options.tails, options.calibrate, choose=chosen)
-    fit = with_intervals(fit, record, asked)
+    if chosen or options.scale or options.tails or options.calibrate or marginal.has_mass:
+        # It brings kriging with it, which a plain fit does without.
+        from xr_stslr._fit.intervals.choosing import Asked, with_intervals
+
+        asked = Asked.of(options.scale, options.tails, options.calibrate, choose=chosen)
+        if marginal.has_mass and options.calibrate is None:
+            asked = asked._replace(corrected=None)  # errors near a floor always depend on the level
+        fit = with_intervals(fit, reporting, asked)
     if solution.log_likelihood is None:
         return fit
     log_likelihood = solution.log_likelihood + marginal.log_jacobian(record.values)

@@ -44,8 +44,10 @@ class Network:
 
     @property
     def moving(self) -> Network:
-        """With the covariance of what is left when the offsets are taken off."""
-        return replace(self, covariance=self.covariance.moving, without_offsets=True)
+        """For what is left when the offsets, and with them any unknown level, are taken off."""
+        return replace(
+            self, covariance=self.covariance.moving, ordinary=False, without_offsets=True
+        )
 
     def is_station(self, places: Places) -> Array:
         return places.stations < len(self.stations)

@@ -17,7 +17,7 @@ from xr_stslr._covariance.offsets import Evidence, OffsetField, Posterior, waves
 from xr_stslr._covariance.points import Places
 from xr_stslr._data import geometry
 from xr_stslr._kriging.neighbourhoods import Neighbourhood, surroundings
-from xr_stslr._kriging.network import Network
+from xr_stslr._kriging.network import Network, no_readings
 from xr_stslr._parallel import graph
 from xr_stslr._parallel.graph import Node, Values
 from xr_stslr._parallel.slabs import column_windows, spread_columns
@@ -128,6 +128,8 @@ def _of_patch(
     rows = surroundings(network.positions, patch, _CANDIDATES * width)[0]
     rows = rows[usable[rows] & np.isfinite(values[rows, :, 0]).any(axis=1)]
     rows = np.sort(rows[:width])
+    if not len(rows) and network.ordinary:
+        raise no_readings()
     if not len(rows):
         offsets = 2 * len(covariance.periods) - 1
         return None, np.zeros((len(patch), offsets, values.shape[2] + len(columns)))

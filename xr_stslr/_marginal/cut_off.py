@@ -21,9 +21,14 @@ _LARGEST_RATIO = 1e8
 # A cubic spline through this many ratios is good to about 1e-7.
 _RATIOS = 500
 # Gauss-Legendre, from the cut to a score past which even a high power has no weight left.
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(96)
+_NODES = 96
 _FARTHEST_SCORE = 12.0
 Curve = Callable[[Array], Array]
+
+
+@functools.cache
+def _legendre() -> tuple[Array, Array]:
+    return np.polynomial.legendre.leggauss(_NODES)
 
 
 class CutOff:
@@ -36,8 +41,9 @@ class CutOff:
         ratios = np.sinh(self._nodes)[:, None]
         cut = np.maximum(tails.score(-ratios), -_FARTHEST_SCORE)
         half = (_FARTHEST_SCORE - cut) / 2
-        scores = cut + half * (_NODES + 1)
-        weights = half * _WEIGHTS * np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi)
+        nodes, weights = _legendre()
+        scores = cut + half * (nodes + 1)
+        weights = half * weights * np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi)
         dry = scipy.special.ndtr(cut[:, 0])
         weights *= ((1 - dry) / weights.sum(axis=1))[:, None] ** (cut < 0)
         size = np.hypot(1, ratios)

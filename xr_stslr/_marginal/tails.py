@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from xr_stslr._storable import Storable
 from xr_stslr._types import Array
 
+TailsName = Literal["normal", "heavy"]
 # Standard normal scores for the trapezoid rule, which is exact to rounding for so smooth a curve.
 _SCORES = np.linspace(-10, 10, 201)
 _WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()

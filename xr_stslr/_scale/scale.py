@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from xr_stslr._data.domain import Domain
 from xr_stslr._parallel.graph import Values
 from xr_stslr._storable import Storable
 from xr_stslr._types import Array
+
+ScaleName = Literal["constant", "time", "station", "time+station"]
 
 
 class View(NamedTuple):

@@ -93,7 +93,7 @@ def fit_auto(record: Record, asked: FitOptions, named: tuple[str, ...] | None) -
             first: list[Choice] = []
             if asked.transform is None:
                 quick = functools.partial(_quick_errors, reporting, sample)
-                marginal, first = choose_marginal(record, moments.lowest[-1], sample.values, quick)
+                marginal, first = choose_marginal(sample.record, moments.lowest[-1], quick)
                 chosen = replace(
                     asked, transform=None if marginal.is_identity else marginal._keyword
                 )

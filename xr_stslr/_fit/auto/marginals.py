@@ -61,15 +61,16 @@ def is_amount(record: Record, lowest: float, readings: Array) -> bool:
 
 
 def choose_marginal(
-    record: Record, lowest: float, values: Array, errors_of: Callable[[Array], Errors]
+    sample: Record, lowest: float, errors_of: Callable[[Array], Errors]
 ) -> tuple[Marginal, list[Choice]]:
-    """`errors_of` fits a quick model to normal values in the cells of the sample's `values`."""
+    """`errors_of` fits a quick model to normal values in the cells of the `sample`."""
+    values = np.asarray(sample.values)
     readings = values[~np.isnan(values)]
-    if not is_amount(record, lowest, readings):
+    if not is_amount(sample, lowest, readings):
         return Gaussian(), []
     if scipy.stats.skew(readings) < _SKEWED:
         return NonNegative(), []
-    marginals = [NonNegative(), *(kind() for kind in _WORDS)]
+    marginals = [kind.estimate(sample) for kind in (NonNegative, *_WORDS)]
     nodes = [graph.task(functools.partial(_scores, m, values, errors_of)) for m in marginals]
     (plain, squares), *others = graph.compute(*nodes, lazy=False, label=None)
     best: Marginal = marginals[0]

@@ -36,6 +36,8 @@ _HALVINGS = 5
 # The search ends at this gain in log-likelihood for each reading.
 _LEAST_GAIN = 2e-5
 _DIFFERENCE = 1e-4
+# These steps find a factor of up to 7 on a variance, to within 1%.
+_BISECTION = 0.5 ** np.arange(8)
 # The CRPS is taken from this many quantiles.
 _LEVELS = (np.arange(20) + 0.5) / 20
 
@@ -81,6 +83,21 @@ class Calibration:
             found.append((np.asarray(self.marginal.back(errors.values)), errors.mean, variance))
         return found
 
+    def holding(self, level: float) -> Calibration:
+        """With each trial's variances times the factor at which that interval holds its share."""
+
+        def shifted(shifts: Array) -> Calibration:
+            pairs = zip(self.corrections, shifts, strict=True)
+            return replace(
+                self, corrections=[replace(c, logs=c.logs + shift) for c, shift in pairs]
+            )
+
+        shifts = np.zeros(len(self.trials))
+        for step in _BISECTION:
+            coverage = np.array([inside.mean() for inside in shifted(shifts).covered(level)])
+            shifts += step * np.sign(level - coverage)
+        return shifted(shifts)
+
     def crps(self) -> list[Array]:
         """Of each error of each trial."""
         scores = scipy.special.ndtri(_LEVELS)[:, None]
@@ -113,7 +130,7 @@ class _Likelihood:
         self.errors = HeldOut(*map(np.concatenate, zip(*(t.errors for t in trials), strict=True)))
         self.on_floor = self.errors.values <= _normal_floor(marginal)
         self.shapes = {"weight": (1.3, *_WEIGHT), "skew": (0.0, *_SKEW)} if heavy else {}
-        if isinstance(marginal, Censored) and self.on_floor.any():
+        if isinstance(marginal, Censored) and marginal.lift:
             self.shapes["lift"] = (np.log(marginal.lift), *_LOG_LIFT)
         self.levels = []
         designs = []
@@ -127,7 +144,8 @@ class _Likelihood:
             designs.append(np.array([*hats, *scales[self.used]]).T)
             steps = np.diff(np.eye(len(levels)), axis=0) / _PRIOR_STEP
             priors += [steps.T @ steps, np.eye(sum(used)) / _PRIOR_POWER**2]
-            entries += [(0.0, *_LOG_FACTOR)] * len(levels) + [(1.0, *_POWER)] * sum(used)
+            overall = np.clip(np.log(np.pi / 2 * sizes.mean() ** 2 + 1e-300), *_LOG_FACTOR)
+            entries += [(overall, *_LOG_FACTOR)] * len(levels) + [(1.0, *_POWER)] * sum(used)
         self.design = scipy.linalg.block_diag(*designs)
         self.prior = scipy.linalg.block_diag(*(prior for prior in priors if prior.size))
         self.prior = np.pad(self.prior, (len(entries) - len(self.prior), 0))

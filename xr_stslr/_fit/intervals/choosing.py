@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,22 +24,21 @@ from xr_stslr._results.fit import Fit
 from xr_stslr._scale.by_time import Pooling
 from xr_stslr._scale.varying import VaryingScale
 
-ScaleName = Literal["constant", "time", "station", "time+station"]
-TailsName = Literal["normal", "heavy"]
-# A part must save this share of the CRPS, which moves far less than a coverage does.
-_LEAST_GAIN = 0.001
 # Intervals need a correction if one of these holds more or fewer readings than it should by over
 # that much, and by over this many standard errors. The last holds for the highest tenth as well.
-_TOLERANCES = {0.5: 0.03, 0.95: 0.01}
+_WIDEST = 0.95
+_TOLERANCES = {0.5: 0.03, _WIDEST: 0.01}
 _TOLERANCE_AT_THE_TOP = 0.02
 _STANDARD_ERRORS = 3
 # With fewer held-out errors of a kind, a correction would be mostly chance.
 _LEAST_ERRORS = 50
-_WORDS = {
-    "time": "scale by time",
-    "station": "scale by station",
-    "heavy": "heavy tails",
-    "corrected": "correction by level",
+# Each part in words, the share of the CRPS that it must save, and its parameters for each kind of
+# error. Tails move the CRPS far less than they move a coverage.
+_PARTS = {
+    "time": ("scale by time", 0.003, 1),
+    "station": ("scale by station", 0.003, 1),
+    "heavy": ("heavy tails", 0.001, 1),
+    "corrected": ("correction by level", 0.003, 6),
 }
 
 
@@ -75,17 +74,19 @@ class _Contest:
         calibration = calibrated(self.trials, self.marginal, used, heavy=bool(parts.heavy))
         return calibration, self.scores(calibration)
 
-    def worst_coverage(self, calibration: Calibration) -> str | None:
+    def worst_coverage(
+        self, calibration: Calibration, tolerances: dict[float, float], *, at_the_top: bool = True
+    ) -> str | None:
         """In words, if it is off by more than is tolerable, and by more than chance."""
         faults = {}
-        for level, tolerance in _TOLERANCES.items():
+        for level, tolerance in tolerances.items():
             kinds = ("at held-out stations", "in held-out outages")
             for kind, trial, inside in zip(
                 kinds, self.trials, calibration.covered(level), strict=True
             ):
                 errors = trial.errors
                 subsets = [(kind, np.ones(len(inside), bool), tolerance)]
-                if level == max(_TOLERANCES):
+                if at_the_top and level == _WIDEST:
                     top = errors.mean >= np.quantile(errors.mean, 0.9)
                     subsets.append((f"among the highest tenth {kind}", top, _TOLERANCE_AT_THE_TOP))
                 for where, kept, allowed in subsets:
@@ -110,33 +111,41 @@ class _Contest:
         parts = full
         choices = []
         for name, (_, without) in zip(open_parts, others, strict=True):
-            choices.append(_judged(name, scores, without))
+            choices.append(self.judged(name, scores, without))
             parts = parts._replace(**{name: choices[-1].kept})
         if parts != full:
             calibration, scores = self.scored(parts)
-        if asked.corrected:
-            return parts, calibration, choices, []
         used = bool(parts.time), bool(parts.station)
         plain = Calibration.none(self.trials, calibration.marginal, used)
-        if asked.corrected is None:
-            fault = self.worst_coverage(plain)
-            choice = _judged("corrected", scores, self.scores(plain))
-            choices.append(replace(choice, kept=choice.kept or fault is not None))
-            if choices[-1].kept:
-                before = f" Without that, {fault}." if fault else ""
-                note = f"The quantiles are corrected from held-out errors.{before}"
-                return parts, calibration, choices, [note]
-        return parts._replace(corrected=False), plain, choices, []
+        notes = []
+        corrected = asked.corrected
+        if corrected is None:
+            fault = self.worst_coverage(plain, _TOLERANCES)
+            choice = self.judged("corrected", scores, self.scores(plain))
+            corrected = choice.kept or fault is not None
+            choices.append(replace(choice, kept=corrected))
+            before = f" Without that, {fault}." if fault else ""
+            notes = [f"The quantiles are corrected from held-out errors.{before}"]
+        if not corrected:
+            return parts._replace(corrected=False), plain, choices, []
+        # The likelihood weighs all errors alike, and can miss in the tails of an unusual shape.
+        if self.worst_coverage(calibration, {_WIDEST: _TOLERANCES[_WIDEST]}, at_the_top=False):
+            calibration = calibration.holding(_WIDEST)
+        return parts, calibration, choices, notes
+
+    def judged(self, name: str, scores: Scores, without: Scores) -> Choice:
+        """A part's few parameters were fitted to these very errors, which flatters it."""
+        gains = scores.gains(without)
+        errors = min(len(trial.errors.rows) for trial in self.trials)
+        words, least, parameters = _PARTS[name]
+        kept = sum(gains) > least + parameters / errors and scores.beyond_chance(
+            without, by_spell=True
+        )
+        return Choice(words, kept, *gains, score="CRPS")
 
     def scores(self, calibration: Calibration) -> Scores:
         pairs = zip(self.trials, calibration.crps(), strict=True)
         return Scores(*(trial.errors.by_spell(crps, self.shape) for trial, crps in pairs))
-
-
-def _judged(name: str, scores: Scores, without: Scores) -> Choice:
-    gains = scores.gains(without)
-    kept = sum(gains) > _LEAST_GAIN and scores.beyond_chance(without, by_spell=True)
-    return Choice(_WORDS[name], kept, *gains, score="CRPS")
 
 
 def with_intervals(fit: Fit, record: Record, asked: Asked) -> Fit:

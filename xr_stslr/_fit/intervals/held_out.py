@@ -30,6 +30,9 @@ _RUNS = 8
 _OUTAGE_CELLS = 28_000
 _OUTAGE_GROUP = 14
 _OUTAGE_NEIGHBORS = 300
+# A small record takes several sets of outages, until they have gone into this many cells.
+_LEAST_OUTAGE_CELLS = 12_000
+_MOST_ROUNDS = 3
 # This share of the readings is hidden singly, and as many again in runs of up to this many steps.
 _HIDDEN = 0.08
 _LONGEST_OUTAGE = 30
@@ -96,11 +99,17 @@ def at_new_places(sample: Record, process: Process) -> HeldOut:
 
 
 def in_outages(sample: Record, process: Process) -> HeldOut:
+    rounds = int(np.clip(_LEAST_OUTAGE_CELLS // sample.values.size, 1, _MOST_ROUNDS))
+    found = [_in_outages(sample, process, seed) for seed in range(rounds)]
+    return HeldOut(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _in_outages(sample: Record, process: Process, seed: int) -> HeldOut:
     size, length = sample.values.shape
     groups = geometry.clusters(sample.sites.positions, _OUTAGE_GROUP)
     groups = evenly(groups, max(_OUTAGE_CELLS // (_OUTAGE_GROUP * length), 1))
     tested = np.isin(np.arange(size), np.concatenate(groups))
-    hidden = _outages(size, length) & tested[:, None]
+    hidden = _outages(size, length, seed) & tested[:, None]
     visible = replace(sample, values=np.where(hidden, np.nan, sample.values))
     domain = RecordDomain.of(sample.select(tested))
     wanted = Wanted(process.stations(sample)[tested], domain.days, process.mean.columns(domain))
@@ -110,8 +119,8 @@ def in_outages(sample: Record, process: Process) -> HeldOut:
     return HeldOut.of(np.asarray(process.normal(sample).values), errors, kriged[..., 1])
 
 
-def _outages(size: int, length: int) -> Array:
-    random = np.random.default_rng(0)
+def _outages(size: int, length: int, seed: int) -> Array:
+    random = np.random.default_rng(seed)
     hidden = random.random((size, length)) < _HIDDEN
     longest = min(_LONGEST_OUTAGE, max(length // 3, 1))
     for _ in range(round(2 * _HIDDEN * size * length / (longest + 1))):
