@@ -87,6 +87,8 @@ class Process:
 
     def predictive(self, domain: Domain, mean: Values, variance: Values, view: View) -> Predictive:
         """From the kriged `mean` of the normal values, and the kriging `variance`."""
+        if view.kriged:
+            variance = self.mean.widened(variance, domain)
         # Where the mean is unknown, so is the variance.
         variance = self.scale.applied(domain, mean, variance, view) + 0 * mean
         return Predictive(self.marginal, mean, variance)

@@ -1,5 +1,6 @@
 """``fit(model="auto")``: what it finds, what it leaves out, and what it refuses."""
 
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -132,7 +133,13 @@ def test_a_skewed_covariate_gets_a_scale():
     at = hilly(60).assign_coords(sea=("station", np.random.default_rng(0).lognormal(3, 1.2, 60)))
     ds = drawn(MODEL, at, 10)
     fit = ds.assign(z=ds.z + 3 * np.log(ds.sea)).stslr.fit(model="auto", **PLAIN_INTERVALS)
-    assert fit.trend.coefficients["log(sea)"] == pytest.approx(3, rel=0.1)
+    (name,) = fit.trend.terms.covariates
+    assert name.startswith("log(sea + ") and fit.trend.coefficients[name] == pytest.approx(
+        3, rel=0.1
+    )
+    coast = hilly(3, 9).assign_coords(sea=("station", np.zeros(3)))
+    with warnings.catch_warnings(action="ignore"):
+        assert ds.stslr.predict(fit, coast).prediction.notnull().all()
 
 
 @pytest.mark.parametrize("model", ["auto", "stslr"])

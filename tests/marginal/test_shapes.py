@@ -81,6 +81,9 @@ def test_a_censored_variable_has_the_moments_that_kriging_gave():
     ("name", "units", "shift", "expected"),
     [
         ("z", "degC", 0, False),
+        ("airTemp", None, 0, False),
+        ("terrain_soil_temperature", None, 0, False),
+        ("no2_level", None, 0, True),
         ("tmax", None, 0, False),
         ("z", None, 0, True),
         ("z", None, 30, False),
@@ -92,8 +95,7 @@ def test_a_censored_variable_has_the_moments_that_kriging_gave():
 def test_what_counts_as_an_amount(name, units, shift, expected):
     ds = np.exp(drawn(FIELD, hilly(10), 30)).rename(z=name) + shift
     ds[name].attrs = {"units": units} if units else {}
-    readings = ds[name].values.ravel()
-    assert is_amount(read_record(ds), readings.min(), readings) is expected
+    assert is_amount(read_record(ds), float(ds[name].min())) is expected
 
 
 def central(check, level):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,20 +19,23 @@ def _root(values: Values) -> Values:
     return np.sign(values) * np.sqrt(abs(values))
 
 
-def _log(values: Values) -> Values:
-    return np.log(np.where(values > 0, values, np.nan))
+def _log(values: Values, offset: float = 0.0) -> Values:
+    return np.log(np.where(values + offset > 0, values + offset, np.nan))
 
 
-SCALES: dict[str, Callable[[Values], Values]] = {"sqrt": _root, "log": _log}
+Scale = Callable[[Values], Values]
 
 
-def parsed(name: str) -> tuple[str, str | None]:
-    """The variable and the scale in a name such as ``"sqrt(elevation)"``."""
-    match = re.fullmatch(rf"({'|'.join(SCALES)})\((.+)\)", str(name))
-    return (match[2], match[1]) if match else (name, None)
+def parsed(name: str) -> tuple[str, Scale | None]:
+    """The variable and the scale in ``"sqrt(name)"``, ``"log(name)"`` or ``"log(name + 0.5)"``."""
+    if match := re.fullmatch(r"sqrt\((.+)\)", str(name)):
+        return match[1], _root
+    if match := re.fullmatch(r"log\((.+?)(?: ?\+ ?(\d+\.?\d*(?:e[+-]?\d+)?))?\)", str(name)):
+        return match[1], functools.partial(_log, offset=float(match[2] or 0))
+    return name, None
 
 
-def stored(ds: xr.Dataset, name: str) -> tuple[str, str | None]:
+def stored(ds: xr.Dataset, name: str) -> tuple[str, Scale | None]:
     """The variable of the Dataset that a covariate's name stands for, and any scale."""
     variable, scale = (name, None) if name in ds.variables else parsed(name)
     # The readers join the words of a coordinate's name with underscores.

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xr_stslr._data import axes
 from xr_stslr._data.clock import Clock
-from xr_stslr._data.covariates import SCALES, CovariateRange, stored
+from xr_stslr._data.covariates import CovariateRange, stored
 from xr_stslr._data.labels import stamps_of
 from xr_stslr._data.record import Record
 from xr_stslr._data.space import Sites
@@ -57,7 +57,7 @@ class RecordDomain(Domain):
         variable, scale = stored(self.record.dataset, name)
         found = _checked(self.record.dataset, variable, units, self.record.dims, "data")
         column = _as_column(self.record.align(found), [station], time)
-        return column if scale is None else SCALES[scale](column)
+        return column if scale is None else scale(column)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,12 +94,15 @@ class TargetDomain(Domain):
         if {*places} & {*found.dims}:
             found = found.expand_dims({d: ds.sizes[d] for d in places if d not in found.dims})
         column = _as_column(found, places, dim)
-        column = column if scale is None else SCALES[scale](column)
+        column = column if scale is None else scale(column)
         if isinstance(column, np.ndarray) and not gaps:
             lacking = self.sites.placed & ~np.isfinite(column).all(axis=1)
             if lacking.any():
+                fault = (
+                    "missing" if scale is None else f"missing, or {variable!r} is too low for it,"
+                )
                 warn(
-                    f"The covariate {name!r} is missing at {count(lacking.sum(), 'target')} "
+                    f"The covariate {name!r} is {fault} at {count(lacking.sum(), 'target')} "
                     f"({some(self.sites.names[lacking])}); the results there are NaN."
                 )
         return column

@@ -12,6 +12,7 @@ from xr_stslr._data import axes
 from xr_stslr._data.covariates import covariate_units, stored
 from xr_stslr._data.domain import RecordDomain
 from xr_stslr._data.record import Record
+from xr_stslr._mean.basis import Terms
 from xr_stslr._mean.patchy import PatchyCovariate
 from xr_stslr._mean.terms import Covariate
 from xr_stslr._messages import count, some
@@ -28,16 +29,20 @@ _CHECKED_TIMES = 2000
 class Covariates(NamedTuple):
     """Those with one value a station, and those that vary in time.
 
-    `passed_over` says of others why they cannot serve.
+    `passed_over` says of others why they cannot serve. A user may have `named` them.
     """
 
     static: list[str]
     moving: list[str]
     passed_over: dict[str, str]
+    named: bool
 
-    def slopes(self, record: Record) -> list[Covariate]:
+    def added_to(self, mean: Terms, record: Record) -> Terms:
+        """The terms of a mean, with a slope on each covariate."""
+        names = [*self.static, *self.moving]
+        others = [term for term in mean if not (isinstance(term, Covariate) and term.name in names)]
         moving = [PatchyCovariate.of(record, name) for name in self.moving]
-        return [*map(Covariate, self.static), *moving]
+        return *others, *map(Covariate, self.static), *moving
 
 
 def as_names(covariates: str | Sequence[str] | None) -> tuple[str, ...] | None:
@@ -71,7 +76,7 @@ def _offered(record: Record) -> list[Hashable]:
 
 def screened(record: Record, named: Sequence[str] | None) -> Covariates:
     """For a record whose stations all have readings. A `named` one that cannot serve is refused."""
-    found = Covariates([], [], {})
+    found = Covariates([], [], {}, named is not None)
     earlier: dict[str, Array] = {}
     for name in map(str, _offered(record) if named is None else named):
         column = _column(record, name)

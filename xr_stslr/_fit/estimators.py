@@ -134,6 +134,9 @@ class CompositeLikelihood(Estimator):
     """Blocks of stations, at one time and at a few lags, count as independent."""
 
     sees_readings = True
+    # Blocks hardly see the longest scales. A term with more predicts no better, and simulates
+    # wild fields.
+    most_variance = 1.5
 
     def solve(self, problem: Problem) -> Solution:
         search = problem.search

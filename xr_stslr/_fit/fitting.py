@@ -9,7 +9,6 @@ from xr_stslr._covariance.model import Model
 from xr_stslr._data.axes import Data
 from xr_stslr._data.record import Record, read_record
 from xr_stslr._data.units import Duration
-from xr_stslr._fit.auto.choosing import fit_auto
 from xr_stslr._fit.covariates import as_names, screened
 from xr_stslr._fit.estimators import Method
 from xr_stslr._fit.pipeline import FitOptions, fit_record
@@ -134,14 +133,13 @@ def fit_named(
 ) -> Fit:
     """`fit`, but its warnings are only kept."""
     if is_auto(model):
+        from xr_stslr._fit.auto.choosing import fit_auto  # a plain fit does without it
+
         return fit_auto(record, options, covariates)
     if covariates:
         reporting, _ = with_readings(record, ())
-        slopes = screened(reporting, covariates).slopes(reporting)
-        others = [
-            t for t in options.mean if not (isinstance(t, Covariate) and t.name in covariates)
-        ]
-        options = replace(options, mean=(*others, *slopes))
+        mean = screened(reporting, covariates).added_to(options.mean, reporting)
+        options = replace(options, mean=mean)
     return fit_record(record, model, options)
 
 

@@ -52,6 +52,10 @@ class Mean:
     def warn_if_extrapolated(self, domain: Domain, columns: list[Values]) -> None:
         return None
 
+    def widened(self, variance: Values, domain: Domain) -> Values:
+        """A kriging variance, with that of any columns that are not known exactly."""
+        return variance
+
     def used_with(self, record: Record) -> Mean:
         """The mean, with what it lacks of its own record taken from this one."""
         return self
@@ -129,6 +133,13 @@ class LinearMean(Mean):
         extrapolation.warn_if_extrapolated(
             self.basis, self.coefficients, self.span, domain, columns
         )
+
+    def widened(self, variance: Values, domain: Domain) -> Values:
+        for term in self.basis.others:
+            if (doubt := term.doubt(domain)) is not None:
+                slope = self.coefficients.get(term.names(self.basis.origin)[0], 0.0)
+                variance = variance + slope**2 * like(doubt, variance)
+        return variance
 
     def used_with(self, record: Record) -> Mean:
         """A fit of format 1 kept neither its span nor its uncertainty. A record stands in for the

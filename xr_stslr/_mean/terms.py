@@ -96,6 +96,10 @@ class MeanTerm(Storable):
         """The term with what it must remember of the record that it was fitted to."""
         return self
 
+    def doubt(self, domain: Domain) -> Values | None:
+        """The variance of the first column, where it is not known exactly."""
+        return None
+
     def lags(self) -> dict[str, float]:
         """The term's lengths of time, by name."""
         return {}

@@ -21,16 +21,26 @@ class Correction(Storable):
     """What held-out errors say of one kind of target.
 
     The logarithm of their variance over kriging's is `logs` at the `levels` of the prediction, plus
-    `powers` times the logarithms of the squared scales of time and station.
+    `powers` times the logarithms of the squared scales of time and station. That holds up to the
+    `largest` kriging variance that was tried, and not at all at the `sill`, where no reading helps.
     """
 
     levels: Array
     logs: Array
     powers: Array
+    largest: float
+    sill: float
 
-    def log_factor(self, level: Array, of_time: Array, of_station: Array) -> Array:
-        by_level = np.interp(level, self.levels, self.logs)
-        return np.asarray(by_level + self.powers[0] * of_time + self.powers[1] * of_station)
+    def applied(self, level: Array, variance: Array, of_time: Array, of_station: Array) -> Array:
+        """A larger variance, as of a forecast or a remote place, is mostly that of the weather at
+        large, about which errors among reporting neighbours say little. The factor fades there.
+        """
+        logs = np.interp(level, self.levels, self.logs)
+        logs += self.powers[0] * of_time + self.powers[1] * of_station
+        weight = (self.largest / np.maximum(variance, self.largest)) ** 2
+        if self.sill > self.largest:
+            weight *= np.clip((self.sill - variance) / (self.sill - self.largest), 0, 1)
+        return np.asarray(variance * (1 + np.expm1(logs) * weight))
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +76,10 @@ class VaryingScale(Scale):
     def _corrected(
         self, mean: Array, variance: Array, history: Array, *logs: Array
     ) -> tuple[Array]:
-        factor = self.for_places.log_factor(mean, *logs)
+        found = self.for_places.applied(mean, variance, *logs)
         if history.any():
-            factor = np.where(history, self.for_stations.log_factor(mean, *logs), factor)
-        return (variance * np.exp(factor),)
+            found = np.where(history, self.for_stations.applied(mean, variance, *logs), found)
+        return (found,)
 
     def _of_field(self, variance: Values, of_time: Array, of_station: Array) -> Values:
         """A free field keeps its variance on average, and has no errors to correct."""

@@ -15,8 +15,9 @@ from xr_stslr._fit.auto.judging import Scores
 from xr_stslr._fit.composite.decomposition import Errors
 from xr_stslr._fit.intervals import calibration
 from xr_stslr._fit.intervals.held_out import HeldOut
+from xr_stslr._marginal.advice import MANY_ZEROS
 from xr_stslr._marginal.censored import Censored, CensoredCubeRoot, NonNegative
-from xr_stslr._marginal.marginal import Gaussian, Marginal
+from xr_stslr._marginal.marginal import Marginal
 from xr_stslr._parallel import graph
 from xr_stslr._results.contents import Choice
 from xr_stslr._types import Array
@@ -24,10 +25,13 @@ from xr_stslr._types import Array
 # Their zero is a convention, so a record that stays above it says nothing of the next valley.
 _SIGNED_UNITS = ("degC", "degF", "C", "F", "K")
 _SIGNED_WORDS = re.compile(
-    r"(^|[^a-z])(temp(erature)?|t(max|min|avg|mean|air|as|2m)|dew ?point|anomal(y|ies)|ward|"
-    r"(east|north|up)ward|component|flux|elevation|altitude|head|level|change|difference)($|[^a-z])"
+    r"\b(temp(erature)?|t(max|min|avg|mean|air|as|g|x|n)|dew ?point|anomal(y|ies)|"
+    r"(east|north|up)ward|component|flux|elevation|altitude|head|(water|sea) ?level|"
+    r"change|difference)\b"
 )
-_AMOUNT_WORDS = re.compile(r"precip|rain|snow|concentration|speed|humidity|irradiance")
+_AMOUNT_WORDS = re.compile(
+    r"\b(precip|prcp|rain|snow|concentration|speed|humidity|irradiance|ozone|pollen|pm\b)"
+)
 _AMOUNT_UNITS = re.compile(r"pp[mbt]|parts per|gram|[mµμunk]g\b|mol\b|%|percent|bq")
 # Readings press on a floor if they lean away from it, and a normal curve would put this share
 # below it. They sit on it if that share is zero.
@@ -42,34 +46,53 @@ _WORDS = {
 }
 
 
-def is_amount(record: Record, lowest: float, readings: Array) -> bool:
-    """Whether the variable cannot be negative. `readings` are a sample, and `lowest` is of all."""
+def _by_its_name(record: Record) -> bool | None:
+    """Whether the variable's names or units say that it is an amount, or that it is none."""
     attrs = record.variable.attrs
-    words = " ".join(str(attrs.get(key, "")) for key in ("standard_name", "long_name"))
-    words = f"{record.name} {words}".lower()
+    names = [record.name, *(str(attrs.get(key, "")) for key in ("standard_name", "long_name"))]
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|[^A-Za-z]+", " ", " ".join(names)).lower()
     units = attrs.get("units")
-    temperature = is_stated(units) and any(same_units(units, each) for each in _SIGNED_UNITS)
-    if lowest < 0 or temperature:
+    if is_stated(units) and any(same_units(units, each) for each in _SIGNED_UNITS):
         return False
-    if _AMOUNT_WORDS.search(words) or _AMOUNT_UNITS.search(str(units).lower()):
-        return True
     if _SIGNED_WORDS.search(words):
         return False
+    return True if _AMOUNT_WORDS.search(words) or _AMOUNT_UNITS.search(str(units).lower()) else None
+
+
+def is_amount(sample: Record, lowest: float) -> bool:
+    """Whether the variable cannot be negative. `lowest` is the whole record's least reading."""
+    named = _by_its_name(sample)
+    if lowest < 0 or named is not None:
+        return bool(named and lowest >= 0)
+    readings = _readings(sample)
     below = scipy.special.ndtr(-readings.mean() / readings.std())
     pressing = below > _PRESSING and scipy.stats.skew(readings) > _SKEWED
     return bool(pressing or np.mean(readings == 0) > _PRESSING)
 
 
-def choose_marginal(
-    sample: Record, lowest: float, errors_of: Callable[[Array], Errors]
-) -> tuple[Marginal, list[Choice]]:
-    """`errors_of` fits a quick model to normal values in the cells of the `sample`."""
+def on_stray_negatives(sample: Record, lowest: float) -> str | None:
+    """A warning for many zeros beside a few negative readings, which take the floor away."""
+    readings = _readings(sample)
+    if lowest >= 0 or np.mean(readings == 0) < MANY_ZEROS or np.mean(readings < 0) > _PRESSING:
+        return None
+    variable = f"ds[{sample.variable.name!r}]"
+    return (
+        f"{sample.name!r} has many zeros, but a few readings go down to {lowest:g}, so it gets no "
+        "floor, and predictions can be negative. If those are errors, mask them and fit again: "
+        f"ds.assign({{{sample.variable.name!r}: {variable}.where({variable} >= 0)}})"
+    )
+
+
+def _readings(sample: Record) -> Array:
+    values = np.asarray(sample.values, float)
+    return values[~np.isnan(values)]
+
+
+def choose_root(sample: Record, errors_of: Callable[[Array], Errors]) -> tuple[str, list[Choice]]:
+    """The transform for an amount. `errors_of` fits a quick model to normal values."""
     values = np.asarray(sample.values)
-    readings = values[~np.isnan(values)]
-    if not is_amount(sample, lowest, readings):
-        return Gaussian(), []
-    if scipy.stats.skew(readings) < _SKEWED:
-        return NonNegative(), []
+    if scipy.stats.skew(_readings(sample)) < _SKEWED:
+        return NonNegative._keyword, []
     marginals = [kind.estimate(sample) for kind in (NonNegative, *_WORDS)]
     nodes = [graph.task(functools.partial(_scores, m, values, errors_of)) for m in marginals]
     (plain, squares), *others = graph.compute(*nodes, lazy=False, label=None)
@@ -83,7 +106,7 @@ def choose_marginal(
             best = marginal
             best_scores = scores
             choice = Choice(_WORDS[type(marginal)], True, scores.gains(plain)[0], score="CRPS")
-    return best, [choice]
+    return best._keyword, [choice]
 
 
 def _scores(

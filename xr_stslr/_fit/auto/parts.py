@@ -200,4 +200,4 @@ def choose_local_cycles(selection: Selection, periods: Sequence[Period]) -> None
         ]
         model = _added(_with_families(now.model, *quick), cycle)
         trial = functools.partial(now.with_cycle, model, period.days)
-        selection.consider(f"a {words}", {words: trial})
+        selection.consider_in_time(words, trial)

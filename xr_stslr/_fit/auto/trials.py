@@ -19,6 +19,8 @@ from xr_stslr._types import Array
 
 # A part must save this share of the squared error. Less does not pay for its parameters and time.
 _LEAST_GAIN = 0.003
+# What a part that gains in outages may add to the squared error of held-out stations.
+_MOST_LOSS = 0.03
 # The stations' levels are one draw each, too few for a paired test to see much. A part that lowers
 # their held-out error also passes if it raises their log-likelihood by this, and by one for each
 # parameter: a chance of about 2%, which the alternatives share.
@@ -104,14 +106,14 @@ class Trial:
         for _ in range(_ROUNDS_WITH_CYCLE):
             parts = composite.decomposed(model, flat(self.columns))
             model = composite.fit_moving(parts, composite.fit_offsets(parts, model, period)[0])
-        return Trial.of(composite, model, self.columns, self.slopes).on_outages()
+        return Trial.of(composite, model, self.columns, self.slopes)
 
-    def on_outages(self) -> Trial:
-        """With readings that are held out in long spells, where a station's own cycle counts."""
+    def on_outages(self) -> list[Trial]:
+        """With readings that are held out in long spells: of one station, and of all."""
         composite = self.composite
         covariance = covariance_of(self.model)
-        readings = outage_errors(composite.sample, composite.places, covariance, flat(self.columns))
-        return replace(self, readings=readings)
+        both = outage_errors(composite.sample, composite.places, covariance, flat(self.columns))
+        return [replace(self, readings=readings) for readings in both]
 
     def renewed(self) -> Trial:
         """With a decomposition under its own model."""
@@ -145,7 +147,10 @@ class Selection:
         return dict(sorted(trials.items(), key=lambda item: -sum(self.scores(item[1]).gains(now))))
 
     def judge(self, part: str, trials: Mapping[str, Trial]) -> str | None:
-        """Keep the first trial whose gain is beyond chance, and return its words."""
+        """Keep the first trial whose gain is beyond chance, and return its words.
+
+        If there is none, the `part` is noted as passed over.
+        """
         for words, trial in trials.items():
             gains = self.scores(trial).gains(self.scores(self.best))
             if sum(gains) > _LEAST_GAIN and self._beyond_chance(trial, len(trials)):
@@ -153,7 +158,7 @@ class Selection:
                 self.choices.append(Choice(words, True, of_stations, of_readings))
                 self.best = trial
                 return words
-        if trials:
+        if trials and part:
             self.choices.append(Choice(part, False))
         return None
 
@@ -169,6 +174,21 @@ class Selection:
             # The alternatives are then forms of one covariate, which stand or fall together.
             return scores.beyond_chance(now, by_spell=False)
         return scores.beyond_chance(now, alternatives, by_spell=True)
+
+    def consider_in_time(self, words: str, make: Callable[[], Trial]) -> None:
+        """For a part of the mean or a cycle, which neighbours can stand in for while they report.
+
+        It shows its worth in long outages and in forecasts, but must not cost the maps much.
+        """
+        before = self.best
+        for trial in self.tried({words: make}).values():
+            harmless = self.scores(trial).gains(self.scores(before))[0] > -_MOST_LOSS
+            for self.best, candidate in zip(before.on_outages(), trial.on_outages(), strict=True):
+                if harmless and self.judge("", {words: candidate}):
+                    self.best = trial
+                    return
+        self.best = before
+        self.choices.append(Choice(f"a {words}", False))
 
     def consider(self, part: str, offer: Offer) -> str | None:
         return self.judge(part, self.tried(offer)) if offer else None

@@ -219,8 +219,9 @@ class Decomposition:
 
 def outage_errors(
     sample: Sample, places: Places, covariance: Covariance, columns: Sequence[Array]
-) -> Array:
-    """On (station, spell): the squared errors in long outages, while the neighbours report.
+) -> tuple[Array, Array]:
+    """On (station, spell): the squared errors in long outages while the neighbours report, and
+    while none does.
 
     Every second part of the record is such an outage, and its offsets come from the others.
     """
@@ -228,10 +229,10 @@ def outage_errors(
     tested = np.arange(times) * _OUTAGES // times % 2 == 1
     learnt = np.where(tested, np.nan, sample.values)
     if any(np.isnan(learnt[rows]).all() for rows in sample.blocks):
-        return np.zeros((len(places), SPELLS))
+        return np.zeros((len(places), SPELLS)), np.zeros((len(places), SPELLS))
     parts = Decomposition(sample.holding(learnt), places, covariance, columns)
     moving = np.where(tested, sample.values - parts.lasting, np.nan)
-    return by_spell(parts.moving_errors(covariance, moving).errors ** 2)
+    return by_spell(parts.moving_errors(covariance, moving).errors ** 2), by_spell(moving**2)
 
 
 def _gaps(

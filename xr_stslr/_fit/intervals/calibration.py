@@ -18,6 +18,8 @@ from xr_stslr._types import Array
 
 # The levels of a correction lie at these quantiles: closest at the top, where limits are passed.
 _KNOTS = (0.02, 0.2, 0.5, 0.8, 0.95, 0.995)
+# Beyond this quantile of the kriging variances, a few remote stations would decide.
+_TRIED = 0.98
 # Knots closer than this share of their range are one.
 _LEAST_KNOT_GAP = 0.02
 # A correction's neighbouring knots are taken to differ by about this in the logarithm, and its
@@ -54,10 +56,18 @@ def knots(levels: Array, sizes: Array) -> Array:
 
 
 class Trial(NamedTuple):
-    """Held-out errors of one kind, and on (2, error) the logarithms of their squared scales."""
+    """Held-out errors of one kind, and on (2, error) the logarithms of their squared scales.
+
+    `sill` is the kriging variance of such a target when no reading near it in time helps.
+    """
 
     errors: HeldOut
     scales: Array
+    sill: float = 0.0
+
+    def correction(self, levels: Array, logs: Array, powers: Array) -> Correction:
+        largest = float(np.quantile(self.errors.variance, _TRIED))
+        return Correction(levels, logs, powers, largest, self.sill)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,14 +82,17 @@ class Calibration:
     def none(cls, trials: Sequence[Trial], marginal: Marginal, used: Sequence[bool]) -> Calibration:
         """The scales that are `used` as they are, but for their mean, which is made one."""
         powers = np.array(used, float)
-        means = [np.exp(powers @ trial.scales).mean() for trial in trials]
-        return cls(trials, marginal, [Correction(np.zeros(1), -np.log([m]), powers) for m in means])
+        corrections = [
+            t.correction(np.zeros(1), -np.log([np.exp(powers @ t.scales).mean()]), powers)
+            for t in trials
+        ]
+        return cls(trials, marginal, corrections)
 
     def predictions(self) -> list[tuple[Array, Array, Array]]:
         """For each trial: the readings, and the mean and the variance of their normal values."""
         found = []
-        for (errors, scales), correction in zip(self.trials, self.corrections, strict=True):
-            variance = errors.variance * np.exp(correction.log_factor(errors.mean, *scales))
+        for (errors, scales, _), correction in zip(self.trials, self.corrections, strict=True):
+            variance = correction.applied(errors.mean, errors.variance, *scales)
             found.append((np.asarray(self.marginal.back(errors.values)), errors.mean, variance))
         return found
 
@@ -136,7 +149,7 @@ class _Likelihood:
         designs = []
         priors = [np.zeros((len(self.shapes),) * 2)]
         entries = list(self.shapes.values())
-        for errors, scales in trials:
+        for errors, scales, _ in trials:
             sizes = np.abs(errors.values - errors.mean) / np.sqrt(errors.variance)
             levels = knots(errors.mean, sizes)
             hats = [np.interp(errors.mean, levels, unit) for unit in np.eye(len(levels))]
@@ -189,11 +202,11 @@ class _Likelihood:
     def calibration(self, x: Array) -> Calibration:
         rest = x[len(self.shapes) :]
         corrections = []
-        for levels in self.levels:
+        for trial, levels in zip(self.trials, self.levels, strict=True):
             logs, own, rest = np.split(rest, np.cumsum([len(levels), self.used.sum()]))
             powers = np.zeros(2)
             powers[self.used] = own
-            corrections.append(Correction(levels, logs, powers))
+            corrections.append(trial.correction(levels, logs, powers))
         return Calibration(self.trials, self.shaped(x), corrections)
 
 

@@ -15,6 +15,7 @@ from xr_stslr._fit.auto.judging import Scores
 from xr_stslr._fit.intervals import held_out, scales
 from xr_stslr._fit.intervals.calibration import Calibration, Trial, calibrated
 from xr_stslr._fit.intervals.held_out import HeldOut
+from xr_stslr._marginal.censored import Censored
 from xr_stslr._marginal.marginal import Marginal
 from xr_stslr._messages import TooFewReadings
 from xr_stslr._parallel import graph
@@ -151,7 +152,9 @@ class _Contest:
 def with_intervals(fit: Fit, record: Record, asked: Asked) -> Fit:
     """From a fit of the record that has a constant scale and normal tails."""
     process = fit._process
-    if not process.marginal.takes_tails:
+    # Beside a large mass at zero, heavy tails gain next to nothing and make dry days too rare.
+    mostly_dry = isinstance(process.marginal, Censored) and process.marginal.lift is not None
+    if not process.marginal.takes_tails or (mostly_dry and asked.heavy is None):
         asked = asked._replace(heavy=False)
     if all(part is False for part in asked):
         return fit
@@ -172,9 +175,10 @@ def with_intervals(fit: Fit, record: Record, asked: Asked) -> Fit:
         arrays = process.latent(sample).values, process.normal(sample).values
         sizes = gauge.sizes(process.stations(sample), *map(np.asarray, arrays))
         pooling = scales.time_pooling(sizes)
-        contest = _Contest(
-            _trials(sample, errors, sizes, pooling, plane), process.marginal, sample.values.shape
-        )
+        trials = _trials(sample, errors, sizes, pooling, plane)
+        sills = process.covariance.sill, process.covariance.moving.sill
+        trials = [trial._replace(sill=sill) for trial, sill in zip(trials, sills, strict=True)]
+        contest = _Contest(trials, process.marginal, sample.values.shape)
         parts, calibration, choices, notes = contest.decide(asked)
     fit = replace(
         fit, _marginal=calibration.marginal, notes=(*fit.notes, *notes), _choices=tuple(choices)

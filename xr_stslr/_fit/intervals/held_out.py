@@ -14,6 +14,7 @@ from xr_stslr._fit.composite.decomposition import Decomposition
 from xr_stslr._fit.composite.sample import SPELLS, Sample, blocks_of, evenly
 from xr_stslr._kriging.leaving_out import OmitStation
 from xr_stslr._kriging.plan import Wanted, krige
+from xr_stslr._parallel.graph import Values
 from xr_stslr._process import Process
 from xr_stslr._types import Array
 from xr_stslr._validation.one_by_one import one_by_one
@@ -85,17 +86,18 @@ def at_new_places(sample: Record, process: Process) -> HeldOut:
     """With offsets that go apart, the closed form of a composite likelihood is as good, and far
     quicker than cross-validation.
     """
-    values = np.asarray(process.normal(sample).values)
-    if not process.covariance.shares_offsets:
-        errors = one_by_one(sample, process, OmitStation(), None, None)
-        return HeldOut.of(values, *map(np.asarray, errors))
     covariance = process.covariance
-    parts = Decomposition(
-        Sample.in_space(process.latent(sample)), process.stations(sample), covariance, []
-    )
-    return HeldOut.of(
-        values, *parts.moving_errors(covariance).plus(parts.offset_errors(covariance, ()))
-    )
+    if covariance.shares_offsets:
+        blocks = Sample.in_space(process.latent(sample))
+        parts = Decomposition(blocks, process.stations(sample), covariance, [])
+        found = parts.moving_errors(covariance).plus(parts.offset_errors(covariance, ()))
+        return _held_out(sample, process, *found)
+    return _held_out(sample, process, *one_by_one(sample, process, OmitStation(), None, None))
+
+
+def _held_out(sample: Record, process: Process, errors: Values, variance: Values) -> HeldOut:
+    variance = process.mean.widened(variance, RecordDomain.of(sample))
+    return HeldOut.of(*map(np.asarray, (process.normal(sample).values, errors, variance)))
 
 
 def in_outages(sample: Record, process: Process) -> HeldOut:
@@ -116,7 +118,7 @@ def _in_outages(sample: Record, process: Process, seed: int) -> HeldOut:
     kriged = np.full((size, length, 2), np.nan)
     kriged[tested] = krige(visible, process, wanted, neighbors=_OUTAGE_NEIGHBORS)
     errors = np.where(hidden, process.latent(sample).values - kriged[..., 0], np.nan)
-    return HeldOut.of(np.asarray(process.normal(sample).values), errors, kriged[..., 1])
+    return _held_out(sample, process, errors, kriged[..., 1])
 
 
 def _outages(size: int, length: int, seed: int) -> Array:
