@@ -248,9 +248,18 @@ def _gaps(
 def _scatter(
     covariance: Covariance, places: Places, lags: Array, vectors: Array, remaining: Array
 ) -> Scatter:
-    """The expected products. A reading is in as many vectors as there are lags, and counts once."""
+    """The expected products. A reading is in as many vectors as there are lags, and counts once.
+
+    The offsets' errors, of the covariance `remaining`, reach a gap only through the readings that
+    bridge it. One draw of them for each vector shows how far.
+    """
     gaps, read = _gaps(covariance, places, lags, vectors)
-    completed = gaps.completed(np.nan_to_num(vectors[read])[None])[0]
+    variances, directions = np.linalg.eigh(remaining)
+    root = directions * np.sqrt(np.maximum(variances, 0)) @ directions.T
+    normals = np.random.default_rng(0).standard_normal((len(read), len(places)))
+    drawn = np.tile(normals @ root, len(lags))
+    completed, bridged = gaps.completed(np.array([np.nan_to_num(vectors[read]), drawn]))
     products = completed.T @ completed + gaps.uncertainty()
     products += len(read) * np.tile(remaining, (len(lags), len(lags)))
+    products += bridged.T @ bridged - drawn.T @ drawn
     return Scatter(places, lags, products / len(lags), len(read) / len(lags))
