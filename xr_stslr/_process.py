@@ -89,9 +89,11 @@ class Process:
         """From the kriged `mean` of the normal values, and the kriging `variance`."""
         if view.kriged:
             variance = self.mean.widened(variance, domain)
+        # In a free field of rain, a smaller scale would turn a dry day into one of drizzle.
+        if view.kriged or not self.marginal.often_on_floor:
+            variance = self.scale.applied(domain, mean, variance, view)
         # Where the mean is unknown, so is the variance.
-        variance = self.scale.applied(domain, mean, variance, view) + 0 * mean
-        return Predictive(self.marginal, mean, variance)
+        return Predictive(self.marginal, mean, variance + 0 * mean)
 
     def missing_by(self, record: Record, error: Values, variance: Values, view: View) -> Predictive:
         """The prediction of a record whose latent field exceeds the predicted one by `error`."""

@@ -192,6 +192,19 @@ def test_each_term_is_recovered(term):
 
 
 @pytest.mark.filterwarnings("ignore::xr_stslr.StslrWarning")
+def test_stations_that_open_and_close_keep_their_static_field():
+    model = Matern(1, 80, 3, smoothness=0.5) + StaticField(1, 60, smoothness=0.5) + Noise(0.1)
+    since = np.arange(90) - np.random.default_rng(0).integers(-15, 75, (70, 1))
+    found = []
+    for seed in range(4):
+        ds = drawn(model, hilly(70, width=250), 90, seed).where((since >= 0) & (since < 30))
+        params = ds.stslr.fit(model=model, method="composite", trend="constant").params
+        found.append([params["timescale"], params["static_variance"]])
+    timescale, variance = np.mean(found, axis=0)
+    assert timescale == pytest.approx(3, rel=0.3) and variance > 0.5
+
+
+@pytest.mark.filterwarnings("ignore::xr_stslr.StslrWarning")
 @pytest.mark.parametrize("method", ["marginal", "likelihood", "composite"])
 def test_a_static_field_by_name(method, tmp_path):
     ds = drawn(STSLR(1, 150, 2) + StaticField(2, 80) + Noise(0.1), hilly(40), 15)

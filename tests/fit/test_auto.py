@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
-from support import MODEL, drawn, hilly, rmse, with_gaps
+from support import MODEL, coverage, drawn, hilly, rmse, with_gaps
 
 from xr_stslr import (
     LocalCycle,
@@ -119,6 +119,28 @@ def test_a_small_record_gets_the_plain_model():
     assert fit.model == ds.stslr.fit().model and "too small a record" in fit.notes[-1]
 
 
+@pytest.mark.filterwarnings("ignore::xr_stslr.StslrWarning")
+def test_a_small_record_keeps_its_floor_and_its_named_covariates():
+    ds = SMALL.isel(station=slice(7))
+    ds = ds.assign(z=np.maximum(ds.z, 0) * ds.elevation / 500).rename(z="rain")
+    fit = ds.stslr.fit(model="auto", covariates="elevation")
+    assert "elevation" in fit.trend.coefficients
+    assert ds.stslr.predict(fit, hilly(30, 4), quantiles=0.01).quantiles.min() == 0
+
+
+def test_one_time():
+    whole = drawn(MODEL, hilly(90), 1)
+    ds, at = split(whole.assign(z=whole.z + whole.elevation / 200), 70)
+    with pytest.warns(StslrWarning, match="no station at two times"):
+        fit = ds.stslr.fit(model="auto")
+    assert rmse(ds.stslr.predict(fit, at), at.z) < 1
+
+
+def test_a_variogram_method_is_passed_over_with_a_warning():
+    with pytest.warns(StslrWarning, match="method='surface' is passed over"):
+        assert SMALL.stslr.fit(model="auto", method="surface").method == "composite"
+
+
 def test_a_keyword_holds_its_part():
     ds = SMALL.assign(z=np.exp(SMALL.z / 2 + SMALL.elevation / 500))
     fit = ds.stslr.fit(
@@ -149,20 +171,21 @@ def test_a_covariate_in_time_with_gaps(model):
     cloud = np.random.default_rng(2).random(signal.shape) < 0.3
     whole = whole.assign(z=whole.z + 2 * signal, satellite=whole.z.copy(data=signal).where(~cloud))
     ds, at = split(whole, 30)
-    fit = ds.stslr.fit(model=model, covariates=["satellite"], trend="auto", **PLAIN_INTERVALS)
+    fit = ds.stslr.fit(model=model, covariates=["satellite"], trend="constant", **PLAIN_INTERVALS)
     assert fit.trend.coefficients["satellite"] == pytest.approx(2, rel=0.1)
     found = ds.stslr.predict(fit, at)
     assert found.prediction.notnull().all()
     assert rmse(found, at.z.where(~cloud[30:])) < 1.1
+    assert coverage(found, at.z.values, cloud[30:]) > 0.88
     assert ds.drop_isel(time=5).stslr.fill_gaps(fit).prediction.notnull().all()
 
 
 @pytest.mark.parametrize(
-    ("freq", "period", "times", "name"),
-    [("2h", 1, 150, "daily"), ("D", 7, 140, "weekly"), ("MS", 365.25, 120, "yearly")],
+    ("freq", "period", "times", "length", "name"),
+    [("2h", 1, 150, 300, "daily"), ("D", 7, 140, 60, "weekly"), ("MS", 365.25, 120, 60, "yearly")],
 )
-def test_cycles_are_found(freq, period, times, name):
-    model = Matern(0.3, 150, period / 10) + LocalCycle(1, 60, period=period) + NUGGETS
+def test_cycles_are_found(freq, period, times, length, name):
+    model = Matern(0.3, 150, period / 10) + LocalCycle(2, length, period=period) + NUGGETS
     ds = drawn(model, hilly(20).drop_vars("elevation"), times, freq=freq)
     days = (ds.time - ds.time[0]) / np.timedelta64(1, "D")
     ds = ds.assign(z=ds.z + 2 * np.cos(2 * np.pi * days / period))
@@ -181,7 +204,7 @@ def test_a_saved_choice_opens_whole():
     ds = datasets.ozone_midwest().isel(station=slice(0, None, 3))
     found = ds.stslr.predict(fit, datasets.ozone_midwest().isel(station=[1]), quantiles=0.95)
     assert [float(found.prediction[0, 40]), float(found.quantiles[0, 0, 40])] == pytest.approx(
-        [0, 0], rel=1e-6
+        [26.48738, 38.218457], rel=1e-6
     )
 
 

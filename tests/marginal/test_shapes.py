@@ -5,7 +5,7 @@ import pytest
 import scipy
 from support import advice, drawn, hilly, rmse, with_gaps
 
-from xr_stslr import Matern, Noise, SiteNugget, load_fit
+from xr_stslr import Matern, Noise, SiteNugget, StslrWarning, load_fit
 from xr_stslr._data.record import read_record
 from xr_stslr._fit.auto.marginals import is_amount
 from xr_stslr._marginal.censored import Censored, CensoredCubeRoot, NonNegative
@@ -142,6 +142,22 @@ def test_simulated_rain(rain):
     assert abs(shares - found.exceedance).max() < 0.05
     error = (found["variance"] / 1500) ** 0.5
     assert (abs(draws.mean("realization") - found.prediction) < 5 * error + 0.01).all()
+
+
+def test_a_long_forecast_of_rain_is_its_climate(rain):
+    ds, _, fit = rain
+    found = ds.stslr.predict(fit, ds, time=ds.time[-1:] + np.timedelta64(60, "D"), exceed=0)
+    assert float(found.prediction.mean()) == pytest.approx(float(ds.z.mean()), rel=0.25)
+    wet = float((ds.z > 0).sum() / ds.z.count())
+    assert float(found.exceedance.mean()) == pytest.approx(wet, abs=0.08)
+
+
+def test_a_stray_negative_reading_is_pointed_out(rain):
+    ds = rain[0].isel(station=slice(12), time=slice(40)).copy(deep=True)
+    ds.z[0, 0] = -0.1
+    with pytest.warns(StslrWarning, match="gets no floor") as caught:
+        ds.stslr.fit(model="auto")
+    assert advice(caught[0].message, ds).stslr.fit(model="auto").power is not None
 
 
 def test_negative_rain(rain):

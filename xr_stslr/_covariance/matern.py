@@ -309,7 +309,7 @@ class LocalCycle(_Lasting):
         self._check("period", Timescale())
 
     def _details(self) -> list[str]:
-        return [f"period {self.period:g}", *self.axes]
+        return [f"period {self.period:g}", *super()._details()]
 
     def _period(self) -> float:
         return self.period

@@ -143,7 +143,9 @@ class CompositeLikelihood(Estimator):
         sample = Sample.of(problem.latent)
         rows = np.searchsorted(problem.latent.rows, sample.record.rows)
         fixed = search.template.params.keys() - search.names
-        composite = Composite(sample, problem.stations[rows], search.extent, fixed)
+        composite = Composite(
+            sample, problem.stations[rows], search.extent, fixed, problem.nearly_right
+        )
         design = Design.of(problem.trend, sample.record)
         with one_blas_thread(), naming_stations(problem.latent.sites.names):
             model, found = composite.settled(

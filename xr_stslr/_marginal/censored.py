@@ -46,6 +46,10 @@ class Censored(SquareRoot):
         common = (sample == 0).sum() > _COMMON_ZEROS * np.isfinite(sample).sum()
         return cls(lift=_FIRST_LIFT if common else None)
 
+    @property
+    def often_on_floor(self) -> bool:
+        return self.lift is not None
+
     def forward(self, values: Array) -> Array:
         return np.asarray(values.astype(float) ** self.power)
 

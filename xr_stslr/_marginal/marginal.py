@@ -55,6 +55,11 @@ class Marginal(Storable):
         """Whether a prediction's mean and variance say all about it."""
         return self.is_identity and self.tails.normal
 
+    @property
+    def often_on_floor(self) -> bool:
+        """Whether the variance then decides how many readings sit there."""
+        return False
+
     def title(self) -> str:
         return self._keyword
 

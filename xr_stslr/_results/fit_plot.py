@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,6 +17,9 @@ from xr_stslr._variogram.semivariances import SECTORS
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+# The characters that fit across the figure.
+_TITLE_WIDTH = 95
 
 
 def _between_stations(
@@ -38,7 +42,9 @@ def plot_fit(fit: FitContents, *, surface: bool) -> Figure:
     source = fit._source
     covariance = covariance_of(fit.model)
     name = source.name if fit._marginal.keeps_units else f"{fit._options.transform}({source.name})"
-    figure, panels = new_figure(2 if surface else 1, 2, f"{name}: {title(fit.model)}")
+    figure, panels = new_figure(
+        2 if surface else 1, 2, textwrap.fill(f"{name}: {title(fit.model)}", _TITLE_WIDTH)
+    )
     lags = _lags(fit)
     hours = source.lag_unit == "days" and lags[-1] < 3
     per_lag = 24 if hours else 1
@@ -65,7 +71,9 @@ def plot_fit(fit: FitContents, *, surface: bool) -> Figure:
         panels[0].legend(title="azimuth", ncols=3, fontsize="small", loc="best")
     else:
         panels[0].plot(spatial.mean_distance, spatial.gamma, "o", ms=4, color="C0")
-        panels[0].plot(distance, _between_stations(fit, distance, NO_LAG), color="C1")
+        (curve,) = panels[0].plot(distance, _between_stations(fit, distance, NO_LAG), color="C1")
+        if covariance.covariates:
+            panels[0].legend([curve], ["model, between places of like covariates"], loc="best")
     panels[1].plot(
         per_lag * temporal.mean_lag,
         temporal.gamma,

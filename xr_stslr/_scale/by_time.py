@@ -61,3 +61,7 @@ class TimeScale(Storable):
         fading = self.pooling.memory**steps * (domain.clock.calendar == self.calendar)
         sums = pooled(self.sums, self.pooling.memory, past_only=past_only)
         return self.pooling.square(*(sums[:, nearest] * fading))
+
+    @property
+    def mean_square(self) -> float:
+        return float(self.pooling.square(*pooled(self.sums, self.pooling.memory)).mean())

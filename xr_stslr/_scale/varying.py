@@ -84,7 +84,7 @@ class VaryingScale(Scale):
     def _of_field(self, variance: Values, of_time: Array, of_station: Array) -> Values:
         """A free field keeps its variance on average, and has no errors to correct."""
         if self.by_time is not None:
-            variance = variance * (np.exp(of_time) / (1 + self.by_time.pooling.spread))
+            variance = variance * (np.exp(of_time) / self.by_time.mean_square)
         if self.by_station is not None:
             variance = variance * (np.exp(of_station) / np.exp(2 * self.by_station.logs).mean())
         return variance

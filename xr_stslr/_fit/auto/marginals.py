@@ -38,7 +38,7 @@ _AMOUNT_UNITS = re.compile(r"pp[mbt]|parts per|gram|[mµμunk]g\b|mol\b|%|percen
 _SKEWED = 0.3
 _PRESSING = 0.005
 # A root must save this share of the CRPS, and cost less than this share of the squared error.
-_LEAST_GAIN = 0.003
+_LEAST_GAIN = 0.001
 _MOST_LOSS = 0.02
 _WORDS = {
     Censored: "square root, with a mass at zero",

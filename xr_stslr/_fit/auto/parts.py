@@ -17,6 +17,8 @@ from xr_stslr._fit.auto.trials import Columns, Offer, Selection, Trial
 
 # These have closed forms, and span fields from rough to twice differentiable.
 _SMOOTHNESS = (0.5, 1.0, 1.5, 2.5)
+# With one draw for each station, no more than rough and smooth can be told apart.
+_SMOOTHNESS_OF_OFFSETS = (0.5, 1.5)
 # A further scale starts with this share of the variance, and of the length, of the one before.
 _FURTHER_SCALE = 0.1
 # Beside a new cycle, what moves starts with a memory this many times shorter than the period.
@@ -99,7 +101,7 @@ def choose_slopes(selection: Selection, slopes: Mapping[str, Columns]) -> None:
             for alternatives in left.values()
             for words, columns in alternatives.items()
         }
-        kept = selection.consider(f"a slope on {', '.join(left)}", offer)
+        kept = selection.consider(f"a slope on {', '.join(left)}", offer, len(left))
         if kept is None:
             return
         left = {name: each for name, each in left.items() if kept not in each}
@@ -117,9 +119,9 @@ def choose_static_field(selection: Selection) -> None:
     sizes = _FURTHER_SCALE * extent.variance, extent.width
     fields = {
         f"static field, ν={nu:g}": _added(now.model, StaticField(*sizes, smoothness=nu))
-        for nu in (0.5, 1.5)
+        for nu in _SMOOTHNESS_OF_OFFSETS
     }
-    selection.consider("a static field", _offer(now.with_levels, fields))
+    selection.consider("a static field", _offer(now.with_levels, fields), 1)
 
 
 def choose_static_axes(selection: Selection, scales: Scales) -> None:
@@ -138,7 +140,7 @@ def choose_static_axes(selection: Selection, scales: Scales) -> None:
             for words, (_, name) in names.items()
         }
         kept = selection.consider(
-            f"{', '.join(left)} as static axes", _offer(now.with_levels, models)
+            f"{', '.join(left)} as static axes", _offer(now.with_levels, models), len(left)
         )
         if kept is None:
             return
@@ -168,7 +170,7 @@ def choose_moving_covariates(selection: Selection, matern: Model, scales: Scales
                 spread=spread,
             )
             models[f"slope on {name} that varies"] = _added(now.model, slope)
-        selection.consider(f"{variable} in what moves", _offer(now.with_moving, models))
+        selection.consider(f"{variable} in what moves", _offer(now.with_moving, models), 1)
 
 
 def _most_telling(selection: Selection, scales: Scales) -> list[str]:
@@ -192,12 +194,15 @@ def choose_local_cycles(selection: Selection, periods: Sequence[Period]) -> None
         axes = {name: AXIS_START * extent.spreads[name] for name in names}
         variance = float(np.nanmean(now.moving.errors**2))
         words = f"{period.name} cycle that differs by place"
-        cycle = LocalCycle(variance, extent.width, period=period.days, smoothness=0.5, axes=axes)
+        cycles = [
+            LocalCycle(variance, extent.width, period=period.days, smoothness=nu, axes=axes)
+            for nu in _SMOOTHNESS_OF_OFFSETS
+        ]
         longest = period.days / _SLOWEST_BESIDE_CYCLE
         quick = [
             dataclasses.replace(f, timescale=min(f.timescale, longest))
             for f in _families(now.model)
         ]
-        model = _added(_with_families(now.model, *quick), cycle)
-        trial = functools.partial(now.with_cycle, model, period.days)
+        models = [_added(_with_families(now.model, *quick), cycle) for cycle in cycles]
+        trial = functools.partial(now.with_cycle, models, period.days)
         selection.consider_in_time(words, trial)

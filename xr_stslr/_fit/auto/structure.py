@@ -112,7 +112,7 @@ class Structure:
         # A record of one time has no span, and its timescales stay where they start.
         step = extent.step or 1.0
         extent = extent._replace(step=step, span=extent.span or step)
-        return Composite(sample, places, extent, self.asked.fixed)
+        return Composite(sample, places, extent, self.asked.fixed, modest=True)
 
     def _judges(self) -> Array:
         """An instrument beside another is no test of a map."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -19,12 +19,12 @@ from xr_stslr._types import Array
 
 # A part must save this share of the squared error. Less does not pay for its parameters and time.
 _LEAST_GAIN = 0.003
-# What a part that gains in outages may add to the squared error of held-out stations.
-_MOST_LOSS = 0.03
+# A part that gains in outages may lose this share of that gain at held-out stations.
+_MOST_LOSS = 0.25
 # The stations' levels are one draw each, too few for a paired test to see much. A part that lowers
-# their held-out error also passes if it raises their log-likelihood by this, and by one for each
-# parameter: a chance of about 2%, which the alternatives share.
-_CLEAR_EVIDENCE = 2.0
+# their held-out error also passes if it raises their log-likelihood by this, and by a half for each
+# parameter: a chance of 1–4%, which the alternatives share.
+_CLEAR_EVIDENCE = 1.0
 # What moves has taken a missing cycle for slow weather, and gives it up in this many rounds of EM.
 _ROUNDS_WITH_CYCLE = 2
 Columns = Mapping[str, list[Array]]
@@ -101,12 +101,14 @@ class Trial:
         model, parts = self.composite.settled(self.model, flat(columns), fresh=False)
         return self._from(self.composite, parts, model, columns, self.slopes)
 
-    def with_cycle(self, model: Model, period: float) -> Trial:
+    def with_cycle(self, models: Sequence[Model], period: float) -> Trial:
+        """With whichever of some models, alike but for the cycle, makes its sizes most likely."""
         composite = self.composite
         for _ in range(_ROUNDS_WITH_CYCLE):
-            parts = composite.decomposed(model, flat(self.columns))
-            model = composite.fit_moving(parts, composite.fit_offsets(parts, model, period)[0])
-        return Trial.of(composite, model, self.columns, self.slopes)
+            parts = composite.decomposed(models[0], flat(self.columns))
+            fits = [composite.fit_offsets(parts, model, period) for model in models]
+            models = [composite.fit_moving(parts, max(fits, key=lambda fit: fit[1])[0])]
+        return Trial.of(composite, models[0], self.columns, self.slopes)
 
     def on_outages(self) -> list[Trial]:
         """With readings that are held out in long spells: of one station, and of all."""
@@ -146,14 +148,15 @@ class Selection:
         now = self.scores(self.best)
         return dict(sorted(trials.items(), key=lambda item: -sum(self.scores(item[1]).gains(now))))
 
-    def judge(self, part: str, trials: Mapping[str, Trial]) -> str | None:
+    def judge(self, part: str, trials: Mapping[str, Trial], tries: int | None = None) -> str | None:
         """Keep the first trial whose gain is beyond chance, and return its words.
 
-        If there is none, the `part` is noted as passed over.
+        If there is none, the `part` is noted as passed over. The trials are that many `tries` of
+        luck, if some are only forms of one thing.
         """
         for words, trial in trials.items():
             gains = self.scores(trial).gains(self.scores(self.best))
-            if sum(gains) > _LEAST_GAIN and self._beyond_chance(trial, len(trials)):
+            if sum(gains) > _LEAST_GAIN and self._beyond_chance(trial, tries or len(trials)):
                 of_stations, of_readings = (1 - (1 - gain) ** 0.5 for gain in gains)
                 self.choices.append(Choice(words, True, of_stations, of_readings))
                 self.best = trial
@@ -167,12 +170,11 @@ class Selection:
         now = self.scores(self.best)
         if np.isfinite(trial.evidence):
             added = max(len(trial.model.params) - len(self.best.model.params), 1)
-            needed = _CLEAR_EVIDENCE + added + np.log(alternatives)
+            needed = _CLEAR_EVIDENCE + added / 2 + np.log(alternatives)
             clear = trial.evidence - self.best.evidence > needed
             return bool(clear) or scores.beyond_chance(now, alternatives, by_spell=False)
         if _moving_covariates(trial) != _moving_covariates(self.best):
-            # The alternatives are then forms of one covariate, which stand or fall together.
-            return scores.beyond_chance(now, by_spell=False)
+            return scores.beyond_chance(now, alternatives, by_spell=False)
         return scores.beyond_chance(now, alternatives, by_spell=True)
 
     def consider_in_time(self, words: str, make: Callable[[], Trial]) -> None:
@@ -182,16 +184,16 @@ class Selection:
         """
         before = self.best
         for trial in self.tried({words: make}).values():
-            harmless = self.scores(trial).gains(self.scores(before))[0] > -_MOST_LOSS
             for self.best, candidate in zip(before.on_outages(), trial.on_outages(), strict=True):
-                if harmless and self.judge("", {words: candidate}):
+                of_stations, of_readings = self.scores(candidate).gains(self.scores(self.best))
+                if -of_stations < _MOST_LOSS * of_readings and self.judge("", {words: candidate}):
                     self.best = trial
                     return
         self.best = before
         self.choices.append(Choice(f"a {words}", False))
 
-    def consider(self, part: str, offer: Offer) -> str | None:
-        return self.judge(part, self.tried(offer)) if offer else None
+    def consider(self, part: str, offer: Offer, tries: int | None = None) -> str | None:
+        return self.judge(part, self.tried(offer), tries) if offer else None
 
 
 def _moving_covariates(trial: Trial) -> set[str]:

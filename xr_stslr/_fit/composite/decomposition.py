@@ -159,6 +159,10 @@ class Decomposition:
                 )
         return scatters
 
+    @property
+    def variance_of_levels(self) -> float:
+        return float(np.concatenate([block.means[0].estimates for block in self.blocks]).var())
+
     def _offsets_of(self, period: float) -> Array:
         periods = self.covariance.periods
         return np.flatnonzero(period_of_offsets(periods) == periods.index(period))
@@ -172,7 +176,7 @@ class Decomposition:
         if offset or slopes is None:
             return noise
         design = np.hstack([np.zeros((len(block.rows), 1)), *(s[block.rows] for s in slopes)])
-        spread = np.concatenate([each.means[0].estimates for each in self.blocks]).var()
+        spread = self.variance_of_levels
         return np.asarray(
             noise + spread * design @ design.T + _UNKNOWN_LEVEL * self.covariance.sill
         )

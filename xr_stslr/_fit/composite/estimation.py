@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,16 +21,24 @@ from xr_stslr._types import Array
 # a third of them.
 _ROUNDS = 3
 _ROUNDS_PER_GAP = 10
+# In variances of the stations' estimated offsets. A smooth field of ten times that fits a dome
+# about as well, but sends the mean far from the data. The room stays above a share of the record's.
+_MOST_OFFSET_VARIANCE = 2.0
+_LEAST_ROOM = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Composite:
-    """A sample with its `places`, and what all models that are fitted to it have in common."""
+    """A sample with its `places`, and what all models that are fitted to it have in common.
+
+    If they are `modest`, offsets get no more variance than the stations' own suggest.
+    """
 
     sample: Sample
     places: Places
     extent: Extent
     fixed: Collection[str]
+    modest: bool = False
 
     def decomposed(self, model: Model, columns: Sequence[Array]) -> Decomposition:
         return Decomposition(self.sample, self.places, covariance_of(model), columns)
@@ -43,7 +51,18 @@ class Composite:
         self, parts: Decomposition, model: Model, period: float, slopes: Slopes = None
     ) -> tuple[Model, float]:
         """The model with the terms of one period fitted, and their log-likelihood."""
-        return self._fitted(model, period, parts.offset_scatters(period, slopes), fresh=True)
+        scatters = parts.offset_scatters(period, slopes)
+        composite = self
+        if self.modest:
+            squares = np.concatenate([np.diagonal(scatter.products) for scatter in scatters])
+            seen = squares.mean() if np.isfinite(period) else parts.variance_of_levels
+            most = np.clip(
+                _MOST_OFFSET_VARIANCE * seen / self.extent.variance,
+                _LEAST_ROOM,
+                self.extent.most_variance,
+            )
+            composite = replace(self, extent=self.extent._replace(most_variance=float(most)))
+        return composite._fitted(model, period, scatters, fresh=True)
 
     def _fitted(
         self, model: Model, period: float | None, scatters: list[Scatter], fresh: bool

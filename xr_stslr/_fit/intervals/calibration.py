@@ -38,6 +38,8 @@ _HALVINGS = 5
 # The search ends at this gain in log-likelihood for each reading.
 _LEAST_GAIN = 2e-5
 _DIFFERENCE = 1e-4
+# A wild error counts in the information as one with this slope, or it would freeze the search.
+_STEEPEST = 3.0
 # These steps find a factor of up to 7 on a variance, to within 1%.
 _BISECTION = 0.5 ** np.arange(8)
 # The CRPS is taken from this many quantiles.
@@ -191,9 +193,12 @@ class _Likelihood:
         """With the products of the readings' gradients for the information (BHHH)."""
         units = _DIFFERENCE * np.eye(len(self.shapes), len(x))
         by_shape = [self.terms(x + unit) - terms for unit in units]
-        by_variance = (self.terms(x, _DIFFERENCE) - terms)[:, None] * self.design
-        slopes = np.column_stack([*by_shape, by_variance]) / _DIFFERENCE
-        gradient = slopes.sum(axis=0) - self.prior @ (x - self.start)
+        by_variance = self.terms(x, _DIFFERENCE) - terms
+        by_each = np.column_stack([*by_shape, by_variance]) / _DIFFERENCE
+        gradient = np.r_[by_each[:, :-1].sum(axis=0), by_each[:, -1] @ self.design]
+        gradient -= self.prior @ (x - self.start)
+        by_each /= np.maximum(np.abs(by_each[:, -1:]) / _STEEPEST, 1)
+        slopes = np.c_[by_each[:, :-1], by_each[:, -1:] * self.design]
         root = np.linalg.cholesky(slopes.T @ slopes + self.prior + np.eye(len(x)))
         room = self.low - x, self.high - x
         target = np.linalg.solve(root, gradient)

@@ -15,7 +15,6 @@ from xr_stslr._fit.auto.judging import Scores
 from xr_stslr._fit.intervals import held_out, scales
 from xr_stslr._fit.intervals.calibration import Calibration, Trial, calibrated
 from xr_stslr._fit.intervals.held_out import HeldOut
-from xr_stslr._marginal.censored import Censored
 from xr_stslr._marginal.marginal import Marginal
 from xr_stslr._messages import TooFewReadings
 from xr_stslr._parallel import graph
@@ -130,7 +129,11 @@ class _Contest:
         if not corrected:
             return parts._replace(corrected=False), plain, choices, []
         # The likelihood weighs all errors alike, and can miss in the tails of an unusual shape.
-        if self.worst_coverage(calibration, {_WIDEST: _TOLERANCES[_WIDEST]}, at_the_top=False):
+        # A large mass at zero would decide that coverage, at the cost of the peaks.
+        widest = {_WIDEST: _TOLERANCES[_WIDEST]}
+        if not self.marginal.often_on_floor and self.worst_coverage(
+            calibration, widest, at_the_top=False
+        ):
             calibration = calibration.holding(_WIDEST)
         return parts, calibration, choices, notes
 
@@ -152,9 +155,10 @@ class _Contest:
 def with_intervals(fit: Fit, record: Record, asked: Asked) -> Fit:
     """From a fit of the record that has a constant scale and normal tails."""
     process = fit._process
-    # Beside a large mass at zero, heavy tails gain next to nothing and make dry days too rare.
-    mostly_dry = isinstance(process.marginal, Censored) and process.marginal.lift is not None
-    if not process.marginal.takes_tails or (mostly_dry and asked.heavy is None):
+    # Beside a large mass at zero, heavy tails gain little, and would shrink that mass.
+    if not process.marginal.takes_tails or (
+        process.marginal.often_on_floor and asked.heavy is None
+    ):
         asked = asked._replace(heavy=False)
     if all(part is False for part in asked):
         return fit
