@@ -204,7 +204,7 @@ def test_a_saved_choice_opens_whole():
     ds = datasets.ozone_midwest().isel(station=slice(0, None, 3))
     found = ds.stslr.predict(fit, datasets.ozone_midwest().isel(station=[1]), quantiles=0.95)
     assert [float(found.prediction[0, 40]), float(found.quantiles[0, 0, 40])] == pytest.approx(
-        [26.48738, 38.218457], rel=1e-6
+        [26.470379, 38.168287], rel=1e-6
     )
 
 

@@ -21,9 +21,10 @@ from xr_stslr._types import Array
 # a third of them.
 _ROUNDS = 3
 _ROUNDS_PER_GAP = 10
-# In variances of the stations' estimated offsets. A smooth field of ten times that fits a dome
-# about as well, but sends the mean far from the data. The room stays above a share of the record's.
-_MOST_OFFSET_VARIANCE = 2.0
+# In variances of the stations' estimated offsets. A field as long as the network shows a quarter of
+# its variance there. One with more fits about as well, but sends the mean far from the data. The
+# room stays above a share of the record's variance.
+_MOST_OFFSET_VARIANCE = 4.0
 _LEAST_ROOM = 1e-3
 
 
