@@ -9,7 +9,7 @@ from xr_stslr._covariance.points import Places
 from xr_stslr._covariance.tables import LAG_PRECISION
 from xr_stslr._data.record import Record
 from xr_stslr._marginal.predictive import Predictive
-from xr_stslr._parallel import graph
+from xr_stslr._parallel import blockwise
 from xr_stslr._parallel.graph import Values
 from xr_stslr._process import ProcessOnDomain
 from xr_stslr._scale.scale import View
@@ -40,4 +40,4 @@ def _readings_at(record: Record, rows: Array, days: Array, like: Values) -> Valu
     if (rows < 0).all() or (columns < 0).all():
         return None
     at_times = np.where(columns < 0, np.nan, record.values[:, np.maximum(columns, 0)])
-    return graph.take_rows(at_times, rows, like)
+    return blockwise.take_rows(at_times, rows, like)

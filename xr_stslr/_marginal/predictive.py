@@ -10,7 +10,7 @@ import scipy
 from xr_stslr._data.record import Record, squared
 from xr_stslr._marginal.marginal import Marginal
 from xr_stslr._marginal.request import NOTHING_MORE, Request
-from xr_stslr._parallel import graph
+from xr_stslr._parallel import blockwise
 from xr_stslr._parallel.graph import Values
 from xr_stslr._types import Array
 
@@ -52,7 +52,7 @@ class Predictive(NamedTuple):
             found = marginal.quantile(mean, variance, scores)
             return found if known is None else np.where(np.isnan(known), found, known)
 
-        return graph.elementwise(lambda *arrays: (draw(*arrays),), 1, scores, *self._arrays)[0]
+        return blockwise.elementwise(lambda *arrays: (draw(*arrays),), 1, scores, *self._arrays)[0]
 
     def scores(self, observed: Values) -> dict[str, Values]:
         """Each reading's error in standard deviations, its CRPS, its probability integral
@@ -73,7 +73,7 @@ class Predictive(NamedTuple):
             return z_score, marginal.crps(observed, mean, variance), pit, covered
 
         cells = np.indices(observed.shape, sparse=True)
-        scores = graph.elementwise(score, 4, observed, self.mean, self.variance, *cells)
+        scores = blockwise.elementwise(score, 4, observed, self.mean, self.variance, *cells)
         return dict(zip(("z_score", "crps", "pit", "covered"), scores, strict=True))
 
     @property
@@ -99,7 +99,7 @@ class Predictive(NamedTuple):
                 for name, values in zip(names, fields, strict=True)
             )
 
-        fields = graph.elementwise(summarise, len(names), *self._arrays)
+        fields = blockwise.elementwise(summarise, len(names), *self._arrays)
         return dict(zip(names, fields, strict=True))
 
     def _quantiles(self, levels: Array) -> Values:
@@ -111,7 +111,7 @@ class Predictive(NamedTuple):
             found = marginal.quantile(mean, variance, scores)
             return found if known is None else np.where(np.isnan(known), found, known)
 
-        return graph.stacked(quantiles, scipy.special.ndtri(levels), *self._arrays)
+        return blockwise.stacked(quantiles, scipy.special.ndtri(levels), *self._arrays)
 
     def _exceedance(self, thresholds: Array) -> Values:
         marginal = self.marginal
@@ -124,7 +124,7 @@ class Predictive(NamedTuple):
                 return 1 - at_most
             return np.where(np.isnan(known), 1 - at_most, exceeds(known, thresholds))
 
-        return graph.stacked(exceedance, thresholds, *self._arrays)
+        return blockwise.stacked(exceedance, thresholds, *self._arrays)
 
 
 def exceeds(readings: Values, thresholds: Array) -> Values:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xr_stslr._data.domain import Domain
-from xr_stslr._parallel import graph
+from xr_stslr._parallel import blockwise
 from xr_stslr._parallel.graph import Values
 from xr_stslr._scale.by_station import StationScale
 from xr_stslr._scale.by_time import TimeScale
@@ -71,7 +71,7 @@ class VaryingScale(Scale):
         if not view.kriged:
             return self._of_field(variance, of_time, of_station)
         arrays = mean, variance, history[:, None], of_time, of_station
-        return graph.elementwise(self._corrected, 1, *arrays)[0]
+        return blockwise.elementwise(self._corrected, 1, *arrays)[0]
 
     def _corrected(
         self, mean: Array, variance: Array, history: Array, *logs: Array

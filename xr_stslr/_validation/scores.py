@@ -8,7 +8,7 @@ import xarray as xr
 from xr_stslr._data.record import Record
 from xr_stslr._marginal.predictive import Predictive, exceeds, field_attributes
 from xr_stslr._marginal.request import Request, on_record
-from xr_stslr._parallel import graph
+from xr_stslr._parallel import blockwise
 from xr_stslr._parallel.graph import Values
 from xr_stslr._types import Array
 
@@ -75,8 +75,8 @@ def _brier(record: Record, exceedance: Values, thresholds: Array) -> xr.Variable
 
 def _by_level(record: Record, prediction: Values, covered: Values) -> dict[str, xr.Variable]:
     """The coverage and the mean of each tenth of the predictions. Equal ones stay together."""
-    edges = graph.of_whole(_edges, _LEVELS - 1, _sample(prediction))
-    counts, inside, total = graph.summed(_level_sums, (3, _LEVELS), edges, prediction, covered)
+    edges = blockwise.of_whole(_edges, _LEVELS - 1, _sample(prediction))
+    counts, inside, total = blockwise.summed(_level_sums, (3, _LEVELS), edges, prediction, covered)
     counts = np.where(counts > 0, counts, np.nan)
     variables = {
         "level": (np.arange(1, _LEVELS + 1), "tenth of the predictions, from the lowest", "1"),

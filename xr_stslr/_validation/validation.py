@@ -42,7 +42,7 @@ def cross_validate(
     quantiles: ArrayLike | None = None,
     exceed: ArrayLike | None = None,
 ) -> xr.Dataset:
-    """Predict each reading without it. A fit's trend is estimated again without it too.
+    """Predict each reading without it. A least-squares trend is estimated again without it too.
 
     Parameters
     ----------
@@ -56,7 +56,7 @@ def cross_validate(
         by one; blocks, and anything with `refit`, go in 5 groups. For ``"time"``, the record is
         cut into ``folds + 1`` periods, of which the first is only learnt from.
     refit
-        Whether to fit the covariance again for each fold, as the `Fit` was made.
+        Whether to make the `Fit` again for each fold, any choice of ``"auto"`` included.
     model, var, neighbors, quantiles, exceed
         As in `predict`.
 
