@@ -169,8 +169,8 @@ def test_a_map(tmp_path, monkeypatch):
     maps.quantiles.isel(time=0).rio.to_raster(tmp_path / "maps.tif")
     with rioxarray.open_rasterio(tmp_path / "maps.tif") as written:
         assert written.rio.crs.to_epsg() == 3035
-    monkeypatch.setattr("xr_stslr._parallel.graph._VALUES_PER_PIECE", 30)
-    monkeypatch.setattr("xr_stslr._parallel.graph._VALUES_PER_CHUNK", 150)
+    monkeypatch.setattr("xr_stslr._parallel.blockwise._VALUES_PER_PIECE", 30)
+    monkeypatch.setattr("xr_stslr._parallel.blockwise._VALUES_PER_CHUNK", 150)
     for data in (ds, ds.assign(z=ds.z.variable.chunk())):
         xr.testing.assert_allclose(data.stslr.predict(fit, cells, time=ds.time[:2], **ASKED), maps)
 
