@@ -169,6 +169,7 @@ def test_a_local_cycle_is_forecast():
     assert rmse(found, ahead.z) < 1.2 * 0.35**0.5 < 0.6 * ahead.z.std()
 
 
+@pytest.mark.slow
 def test_simulated_fields_have_the_covariance():
     at = hilly(4).assign_coords(time=xr.date_range("2021", periods=3))
     fields = simulate_field(MODEL, at, time=at.time, n=2500, seed=0, waves=20)
@@ -192,6 +193,7 @@ def test_each_term_is_recovered(term):
 
 
 @pytest.mark.filterwarnings("ignore::xr_stslr.StslrWarning")
+@pytest.mark.slow
 def test_stations_that_open_and_close_keep_their_static_field():
     model = Matern(1, 80, 3, smoothness=0.5) + StaticField(1, 60, smoothness=0.5) + Noise(0.1)
     since = np.arange(90) - np.random.default_rng(0).integers(-15, 75, (70, 1))

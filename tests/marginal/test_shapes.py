@@ -126,6 +126,7 @@ def test_rain_has_dry_days_and_a_true_mean(rain):
     assert 0.45 < central(check, 0.5) < 0.55 and 0.93 < central(check, 0.95) < 0.97
 
 
+@pytest.mark.slow
 def test_simulated_rain(rain):
     ds, at, fit = rain
     free = ds.stslr.simulate(fit, n=5, seed=0)
@@ -211,6 +212,7 @@ def test_validation_uses_no_scale_that_a_held_out_reading_would_lack(uneven):
 
 
 @pytest.mark.filterwarnings("ignore::xr_stslr.StslrWarning")
+@pytest.mark.slow
 def test_a_correction_mends_a_wrong_model(uneven):
     ds = uneven[1]
     wrong = {"noise": 0.01, "site_nugget": 0.01, "variance": 0.5, "length": 300}
