@@ -67,6 +67,12 @@ def precision(matrix: Array, stations: Array) -> Array:
     return whitener.T @ whitener
 
 
+def square_root(matrix: Array) -> Array:
+    """The symmetric root of a covariance matrix, which may be singular."""
+    variances, directions = np.linalg.eigh(matrix)
+    return np.asarray(directions * np.sqrt(np.maximum(variances, 0)) @ directions.T)
+
+
 def invert(lower: Array) -> Array:
     """The inverse of a lower factor."""
     if len(lower) <= _SMALL_FACTOR:

@@ -32,6 +32,11 @@ def spacing(points: Array) -> float:
     return float(np.median(scipy.spatial.KDTree(points).query(points, k=2)[0][:, 1]))
 
 
+def nearest_node(nodes: Array, values: Array) -> Array:
+    """The place among some sorted `nodes` of the nearest to each value."""
+    return np.searchsorted((nodes[1:] + nodes[:-1]) / 2, values)
+
+
 def linked(points: Array, tolerance: float) -> Array:
     """A number for each row, shared by rows that a chain of steps within `tolerance` joins."""
     distinct, position_of = np.unique(points, axis=0, return_inverse=True)

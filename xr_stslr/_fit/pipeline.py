@@ -127,9 +127,6 @@ def fit_record(
     if unsuited := on_the_variable(record, marginal, screening, problem.readings):
         warnings.insert(0, unsuited)
     stations, times = problem.latent.values.shape
-    reporting = record.select(
-        np.isin(record.rows, problem.latent.rows), np.isin(record.columns, problem.latent.columns)
-    )
     empty = {"station": len(record.sites) - stations, "time": len(record.clock) - times}
     if passed_over := [count(number, noun) for noun, number in empty.items() if number]:
         notes.append(f"Passed over {' and '.join(passed_over)} with no readings.")
@@ -173,7 +170,9 @@ def fit_record(
         asked = Asked.of(options.scale, options.tails, options.calibrate, choose=chosen)
         if marginal.has_mass and options.calibrate is None:
             asked = asked._replace(corrected=None)  # errors near a floor always depend on the level
-        fit = with_intervals(fit, reporting, asked)
+        latent = problem.latent
+        kept = np.isin(record.rows, latent.rows), np.isin(record.columns, latent.columns)
+        fit = with_intervals(fit, record.select(*kept), asked)
     if solution.log_likelihood is None:
         return fit
     log_likelihood = solution.log_likelihood + marginal.log_jacobian(record.values)

@@ -10,6 +10,7 @@ import numpy as np
 from xr_stslr._covariance.covariance import Covariance
 from xr_stslr._covariance.points import Places, Points
 from xr_stslr._covariance.tables import LAG_PRECISION, LagTable
+from xr_stslr._data import geometry
 from xr_stslr._kriging.system import System
 from xr_stslr._types import Array
 
@@ -54,7 +55,7 @@ class Network:
 
     def locate(self, days: Array) -> tuple[Array, Array]:
         """The column nearest each time, and whether the time lies off that column's stamp."""
-        columns = np.searchsorted((self.days[1:] + self.days[:-1]) / 2, days)
+        columns = geometry.nearest_node(self.days, days)
         return columns, np.abs(self.days[columns] - days) >= self.step * LAG_PRECISION / 2
 
     def table(self, stations: Array) -> LagTable:

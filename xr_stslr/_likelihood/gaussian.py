@@ -40,9 +40,9 @@ class Separations:
         rounded = np.rint(lags * (2.0**36 / (lags.max() or 1)))  # to eleven digits
         _, distinct, lag_of = np.unique(rounded, return_index=True, return_inverse=True)
         if len(sites) ** 2 * len(distinct) > len(stations) ** 2:  # hardly any separation recurs
-            i, j, index = _triangle(len(stations))
+            i, j, index = triangle(len(stations))
             return cls(places[stations[i]], places[stations[j]], np.abs(days[i] - days[j]), index)
-        i, j, pair_of = _triangle(len(sites))
+        i, j, pair_of = triangle(len(sites))
         index = (pair_of * len(distinct))[site_of][:, site_of]
         index += lag_of.reshape(lags.shape)[time_of][:, time_of]
         return cls(places[sites[i, None]], places[sites[j, None]], lags.ravel()[distinct], index)
@@ -62,7 +62,8 @@ class Separations:
         return found @ np.bincount(self.index.ravel(), by_entry.ravel(), found.shape[1])
 
 
-def _triangle(size: int) -> tuple[Array, Array, Array]:
+def triangle(size: int) -> tuple[Array, Array, Array]:
+    """The distinct pairs of a symmetric matrix, and each entry's place among them."""
     i, j = np.triu_indices(size)
     index = np.empty((size, size), np.intp)
     index[i, j] = index[j, i] = np.arange(len(i))

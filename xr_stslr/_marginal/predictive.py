@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -46,13 +47,8 @@ class Predictive(NamedTuple):
 
     def drawn(self, scores: Values) -> Values:
         """The readings at standard normal `scores`, which are on (realisation, place, time)."""
-        marginal = self.marginal
-
-        def draw(scores: Array, mean: Array, variance: Array, known: Array | None = None) -> Values:
-            found = marginal.quantile(mean, variance, scores)
-            return found if known is None else np.where(np.isnan(known), found, known)
-
-        return blockwise.elementwise(lambda *arrays: (draw(*arrays),), 1, scores, *self._arrays)[0]
+        quantile = functools.partial(_quantile, self.marginal)
+        return blockwise.elementwise(lambda *a: (quantile(*a),), 1, scores, *self._arrays)[0]
 
     def scores(self, observed: Values) -> dict[str, Values]:
         """Each reading's error in standard deviations, its CRPS, its probability integral
@@ -103,15 +99,8 @@ class Predictive(NamedTuple):
         return dict(zip(names, fields, strict=True))
 
     def _quantiles(self, levels: Array) -> Values:
-        marginal = self.marginal
-
-        def quantiles(
-            scores: Array, mean: Array, variance: Array, known: Array | None = None
-        ) -> Values:
-            found = marginal.quantile(mean, variance, scores)
-            return found if known is None else np.where(np.isnan(known), found, known)
-
-        return blockwise.stacked(quantiles, scipy.special.ndtri(levels), *self._arrays)
+        quantile = functools.partial(_quantile, self.marginal)
+        return blockwise.stacked(quantile, scipy.special.ndtri(levels), *self._arrays)
 
     def _exceedance(self, thresholds: Array) -> Values:
         marginal = self.marginal
@@ -125,6 +114,13 @@ class Predictive(NamedTuple):
             return np.where(np.isnan(known), 1 - at_most, exceeds(known, thresholds))
 
         return blockwise.stacked(exceedance, thresholds, *self._arrays)
+
+
+def _quantile(
+    marginal: Marginal, scores: Array, mean: Array, variance: Array, known: Array | None = None
+) -> Values:
+    found = marginal.quantile(mean, variance, scores)
+    return found if known is None else np.where(np.isnan(known), found, known)
 
 
 def exceeds(readings: Values, thresholds: Array) -> Values:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xr_stslr._covariance import cholesky
 from xr_stslr._mean import regression
 from xr_stslr._storable import Storable
 from xr_stslr._types import Array
@@ -52,9 +53,7 @@ class Uncertainty(Storable):
         """The fit's own coefficients; with `normals` on (column, field), draws around them."""
         if normals is None:
             return MeanError(np.zeros((len(self.used), fields)), self.covariance)
-        variances, directions = np.linalg.eigh(self.covariance)
-        root = directions * np.sqrt(np.maximum(variances, 0)) @ directions.T
-        return MeanError(root @ normals, self.covariance)
+        return MeanError(cholesky.square_root(self.covariance) @ normals, self.covariance)
 
     def spanned_by(self, columns: Array) -> bool:
         """Whether readings with these (reading, column) columns can tell all that the fit's did."""

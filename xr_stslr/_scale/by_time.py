@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from xr_stslr._data import geometry
 from xr_stslr._data.domain import Domain
 from xr_stslr._storable import Storable
 from xr_stslr._types import Array
@@ -56,7 +57,7 @@ class TimeScale(Storable):
     def squares(self, domain: Domain, *, past_only: bool) -> Array:
         """For each of the domain's times."""
         days = domain.days + domain.clock.epoch
-        nearest = np.searchsorted((self.days[1:] + self.days[:-1]) / 2, days)
+        nearest = geometry.nearest_node(self.days, days)
         steps = np.rint(np.abs(days - self.days[nearest]) / self.step)
         fading = self.pooling.memory**steps * (domain.clock.calendar == self.calendar)
         sums = pooled(self.sums, self.pooling.memory, past_only=past_only)

@@ -173,9 +173,8 @@ class Selection:
             needed = _CLEAR_EVIDENCE + added / 2 + np.log(alternatives)
             clear = trial.evidence - self.best.evidence > needed
             return bool(clear) or scores.beyond_chance(now, alternatives, by_spell=False)
-        if _moving_covariates(trial) != _moving_covariates(self.best):
-            return scores.beyond_chance(now, alternatives, by_spell=False)
-        return scores.beyond_chance(now, alternatives, by_spell=True)
+        general = _moving_covariates(trial) == _moving_covariates(self.best)
+        return scores.beyond_chance(now, alternatives, by_spell=general)
 
     def consider_in_time(self, words: str, make: Callable[[], Trial]) -> None:
         """For a part of the mean or a cycle, which neighbours can stand in for while they report.
@@ -184,7 +183,8 @@ class Selection:
         """
         before = self.best
         for trial in self.tried({words: make}).values():
-            for self.best, candidate in zip(before.on_outages(), trial.on_outages(), strict=True):
+            for incumbent, candidate in zip(before.on_outages(), trial.on_outages(), strict=True):
+                self.best = incumbent
                 of_stations, of_readings = self.scores(candidate).gains(self.scores(self.best))
                 if -of_stations < _MOST_LOSS * of_readings and self.judge("", {words: candidate}):
                     self.best = trial

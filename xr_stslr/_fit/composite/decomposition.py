@@ -258,10 +258,8 @@ def _scatter(
     bridge it. One draw of them for each vector shows how far.
     """
     gaps, read = _gaps(covariance, places, lags, vectors)
-    variances, directions = np.linalg.eigh(remaining)
-    root = directions * np.sqrt(np.maximum(variances, 0)) @ directions.T
     normals = np.random.default_rng(0).standard_normal((len(read), len(places)))
-    drawn = np.tile(normals @ root, len(lags))
+    drawn = np.tile(normals @ cholesky.square_root(remaining), len(lags))
     completed, bridged = gaps.completed(np.array([np.nan_to_num(vectors[read]), drawn]))
     products = completed.T @ completed + gaps.uncertainty()
     products += len(read) * np.tile(remaining, (len(lags), len(lags)))

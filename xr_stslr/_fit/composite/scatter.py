@@ -12,6 +12,7 @@ from xr_stslr._covariance import cholesky
 from xr_stslr._covariance.model import Model, covariance_of
 from xr_stslr._covariance.points import Places
 from xr_stslr._fit.search import Search
+from xr_stslr._likelihood.gaussian import triangle
 from xr_stslr._likelihood.slopes import ModelSlopes
 from xr_stslr._types import Array
 
@@ -51,10 +52,7 @@ class _Likelihood:
         lags = []
         start = 0
         for scatter in scatters:
-            size = len(scatter.places)
-            i, j = np.triu_indices(size)
-            pair_of = np.empty((size, size), np.intp)
-            pair_of[i, j] = pair_of[j, i] = np.arange(len(i))
+            i, j, pair_of = triangle(len(scatter.places))
             apart = np.abs(scatter.lags[:, None] - scatter.lags)
             distinct, lag_of = np.unique(apart, return_inverse=True)
             index = lag_of.reshape(apart.shape)[:, None, :, None] * len(i) + pair_of[:, None, :]

@@ -142,7 +142,7 @@ class _Likelihood:
         self.trials = trials
         self.marginal = marginal
         self.used = np.array(used)
-        self.errors = HeldOut(*map(np.concatenate, zip(*(t.errors for t in trials), strict=True)))
+        self.errors = HeldOut.joined([trial.errors for trial in trials])
         self.on_floor = self.errors.values <= _normal_floor(marginal)
         self.shapes = {"weight": (1.3, *_WEIGHT), "skew": (0.0, *_SKEW)} if heavy else {}
         if isinstance(marginal, Censored) and marginal.lift:

@@ -63,6 +63,10 @@ class HeldOut(NamedTuple):
         cells = rows, columns
         return cls(rows, columns, values[cells], (values - errors)[cells], variance[cells])
 
+    @classmethod
+    def joined(cls, parts: list[HeldOut]) -> HeldOut:
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
     def by_spell(self, losses: Array, shape: tuple[int, ...]) -> Array:
         """The sums of some losses on (station, spell), for a sample of that shape."""
         cells = self.rows * SPELLS + self.columns * SPELLS // shape[1]
@@ -103,7 +107,7 @@ def _held_out(sample: Record, process: Process, errors: Values, variance: Values
 def in_outages(sample: Record, process: Process) -> HeldOut:
     rounds = int(np.clip(_LEAST_OUTAGE_CELLS // sample.values.size, 1, _MOST_ROUNDS))
     found = [_in_outages(sample, process, seed) for seed in range(rounds)]
-    return HeldOut(*map(np.concatenate, zip(*found, strict=True)))
+    return HeldOut.joined(found)
 
 
 def _in_outages(sample: Record, process: Process, seed: int) -> HeldOut:

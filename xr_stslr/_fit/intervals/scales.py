@@ -73,7 +73,7 @@ class Gauge:
         known = np.isfinite(sizes)
         sizes = sizes[known]
         levels = knots(level[known], sizes)
-        nearest = np.searchsorted((levels[1:] + levels[:-1]) / 2, level[known])
+        nearest = geometry.nearest_node(levels, level[known])
         overall = max(float(sizes.mean()), 1e-300)
         # One typical reading is added to each level, so that none expects no error at all.
         totals = np.bincount(nearest, sizes, len(levels)) + overall
