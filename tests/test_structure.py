@@ -25,13 +25,14 @@ ARRAY_CODE = {
         "spartan_tables spectra tables turning_bands",
         "_data": "geometry",
         "_kriging": "interpolators leaving_out neighbourhoods network sizing system window",
-        "_likelihood": "gaussian vecchia",
+        "_likelihood": "chains gaussian vecchia",
+        "_markov": "banded stationary varying",
         "_mean": "regression",
         "_simulation": "fields",
         "_variogram": "pairs semivariances sums",
     }.items()
     for name in names.split()
-} | {"_messages", "_types"}
+} | {"_hashing", "_messages", "_types"}
 
 
 def imports(module):

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_stslr._covariance.covariance import Covariance
+from xr_stslr._covariance.history import History
 from xr_stslr._covariance.points import Places
 from xr_stslr._data.covariates import CovariateRange
 from xr_stslr._data.domain import Domain, RecordDomain, static_covariates
@@ -34,7 +35,8 @@ from xr_stslr._scale.scale import ConstantScale, Scale, View
 class Process:
     """The four parts. A covariance that has directions takes them in the `plane`.
 
-    `axes` has what a fit knows of the covariates that the covariance needs.
+    `axes` has what a fit knows of the covariates that the covariance needs. At the stations of a
+    `history`, that takes the covariance's place.
     """
 
     mean: Mean
@@ -43,6 +45,7 @@ class Process:
     marginal: Marginal
     plane: Plane | None = None
     axes: Mapping[str, CovariateRange] = field(default_factory=dict)
+    history: History | None = None
 
     def places(self, domain: Domain, first_number: int = 0) -> Places:
         """The domain's places as the covariance takes them, each an instrument of its own."""
@@ -84,6 +87,11 @@ class Process:
         """Whether normal values are exactly the mean plus a Gaussian field."""
         plain = self.marginal.tails.normal and not self.marginal.has_mass
         return plain and isinstance(self.scale, ConstantScale)
+
+    @property
+    def by_model(self) -> Process:
+        """Without any history."""
+        return replace(self, history=None)
 
     def predictive(self, domain: Domain, mean: Values, variance: Values, view: View) -> Predictive:
         """From the kriged `mean` of the normal values, and the kriging `variance`."""

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import importlib
 from typing import Any, ClassVar, Self, TypeVar
 
 _CLASSES: list[type[Storable]] = []
+# The classes whose modules are imported only on first use.
+_DEFERRED = {"AutoOptions": "xr_stslr._fit.auto.choosing"}
 
 
 class Storable:
@@ -34,6 +37,8 @@ def is_built_in(cls: type) -> bool:
 
 def classes_named(name: str) -> list[type[Storable]]:
     """The storable classes of that name, the latest to be defined first."""
+    if name in _DEFERRED:
+        importlib.import_module(_DEFERRED[name])
     return [cls for cls in reversed(_CLASSES) if cls.__name__ == name]
 
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
-import scipy
 
 from xr_stslr._covariance.kernel import StationKernel
 from xr_stslr._covariance.model import Term
 from xr_stslr._covariance.parameters import Variance
 from xr_stslr._covariance.points import Pairs
+from xr_stslr._hashing import reading_normals, station_normals
 from xr_stslr._types import Array
 
 # Each starts as a small share of the sill, which leaves most of it to the families.
@@ -65,7 +65,7 @@ class SiteNugget(_Nugget):
 
     def _draw(self, random: np.random.Generator, stations: Array, days: Array) -> Array:
         key, _ = _keys(random)
-        return np.sqrt(self.variance) * _normals(_station_bits(stations) + key)
+        return np.sqrt(self.variance) * station_normals(key, stations)
 
 
 @dataclass(frozen=True)
@@ -84,27 +84,9 @@ class Noise(_Nugget):
 
     def _draw(self, random: np.random.Generator, stations: Array, days: Array) -> Array:
         _, key = _keys(random)
-        # Adding zero turns −0.0 into 0.0, whose bits differ.
-        times = _scrambled((days + 0.0).view(np.uint64) + key)
-        return np.sqrt(self.variance) * _normals(_station_bits(stations) + times)
+        return np.sqrt(self.variance) * reading_normals(key, stations, days)
 
 
 def _keys(random: np.random.Generator) -> Array:
     """One key for the offsets and one for the errors. A draw is a hash of its key and labels."""
     return random.integers(2**63, size=2).astype(np.uint64)
-
-
-def _station_bits(stations: Array) -> Array:
-    return _scrambled(stations.astype(np.uint64) + np.uint64(1))[:, None]
-
-
-def _normals(bits: Array) -> Array:
-    uniform = ((_scrambled(bits) >> np.uint64(12)) + 0.5) * 2.0**-52
-    return scipy.special.ndtri(uniform)
-
-
-def _scrambled(bits: Array) -> Array:
-    """The finaliser of SplitMix64 (Steele, Lea and Flood, 2014)."""
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> np.uint64(31))

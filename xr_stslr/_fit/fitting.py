@@ -45,6 +45,7 @@ def fit(
     scale: ScaleName | None = None,
     tails: TailsName | None = None,
     calibrate: bool | None = None,
+    history: bool | None = None,
 ) -> Fit:
     """Fit a trend and a space-time covariance model. No starting values are needed.
 
@@ -88,6 +89,9 @@ def fit(
         The shape of errors: ``"heavy"`` or ``"normal"``.
     calibrate
         Whether to correct the intervals, level by level, from held-out errors.
+    history
+        Whether to learn the stations' joint history, with the model as its prior. It then serves
+        their gaps and forecasts. It needs a regular time axis.
 
     Returns
     -------
@@ -115,6 +119,7 @@ def fit(
         scale=scale,
         tails=tails,
         calibrate=calibrate,
+        history=history,
         anisotropy=anisotropy,
         neighbors=neighbors,
         variograms=VariogramOptions(bins, max_distance, max_lag, estimator, weighting),

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import scipy
 
@@ -14,12 +16,17 @@ from xr_stslr._likelihood.slopes import ModelSlopes
 from xr_stslr._parallel import graph
 from xr_stslr._types import Array
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
 # One standard error lowers the log-likelihood by this much.
 _ONE_ERROR = 0.5
 _TOLERANCE = 2e-3
 # The information goes stale as the search moves, so it is found anew after this many steps.
 _STEPS = 12
 _ROUNDS = 12
+# A pilot need only come near.
+_PILOT_ROUNDS = 2
 # After a greater gain than this the information was stale, and its verdict is not trusted.
 _SMALL_GAIN = 5
 # For differences of the gradient, which is itself good to about ten digits.
@@ -31,11 +38,12 @@ _MOST_STATIONS_DENSE = 4000
 class Objective:
     """The log-likelihood over a search space, remembering its last evaluation."""
 
-    def __init__(self, likelihood: Likelihood, search: Search) -> None:
+    def __init__(self, likelihood: Likelihood, search: Search, bar: tqdm | None = None) -> None:
         self.likelihood = likelihood
         self.search = search
-        self.bar = graph.progress_bar("likelihood", "evaluations")
+        self.bar = graph.progress_bar("likelihood", "evaluations") if bar is None else bar
         self._last: tuple[bytes, Evaluation] | None = None
+        self._last_gradient: tuple[bytes, Array] | None = None
 
     def __call__(self, x: Array) -> Evaluation:
         if self._last is None or self._last[0] != x.tobytes():
@@ -49,7 +57,9 @@ class Objective:
         return ModelSlopes(self.search.model(x), free)
 
     def gradient(self, x: Array) -> Array:
-        return self(x).gradient(self._slopes(x))
+        if self._last_gradient is None or self._last_gradient[0] != x.tobytes():
+            self._last_gradient = x.tobytes(), self(x).gradient(self._slopes(x))
+        return self._last_gradient[1]
 
     def information(self, x: Array) -> Array:
         return np.zeros((len(x), len(x))) + self(x).information(self._slopes(x))
@@ -62,13 +72,13 @@ class Objective:
             return -np.inf
 
 
-def _climb(objective: Objective, start: Array) -> tuple[Array, float, bool]:
-    """A few quasi-Newton steps, in coordinates that the Fisher information makes round."""
+def _climb(objective: Objective, start: Array, information: Array) -> tuple[Array, float, bool]:
+    """A few quasi-Newton steps, in coordinates that the `information` makes round."""
     here = objective(start)
     low, high = objective.search.bounds
-    curvatures, directions = np.linalg.eigh(objective.information(start))
+    curvatures, directions = np.linalg.eigh(information)
     # The added one keeps steps short along directions that the data hardly see.
-    frame = directions / np.sqrt(np.maximum(curvatures, 0) + 1)
+    frame = directions / np.sqrt(np.abs(curvatures) + 1)
     best = here.value
     best_x = start
 
@@ -99,23 +109,43 @@ def _climb(objective: Objective, start: Array) -> tuple[Array, float, bool]:
 
 def maximise(objective: Objective, starts: list[Array]) -> tuple[Array, bool]:
     """The maximum nearest the best of the starts, and whether the search settled."""
-    x = max(starts, key=objective.value)
-    if not len(x):
-        return x, True
+    if not len(starts[0]):
+        return starts[0], True
+    x, observed = _pilot(objective, starts) or (max(starts, key=objective.value), None)
     for _ in range(_ROUNDS):
-        x, gain, settled = _climb(objective, x)
-        if gain < 10 * _TOLERANCE or (settled and gain < _SMALL_GAIN):
+        trusted = observed is not None
+        x, gain, settled = _climb(
+            objective, x, objective.information(x) if observed is None else observed
+        )
+        observed = None
+        if gain < 10 * _TOLERANCE or (settled and (trusted or gain < _SMALL_GAIN)):
             return objective.search.snapped(x), True
     return objective.search.snapped(x), gain < _ONE_ERROR
 
 
-def with_covariance(objective: Objective, x: Array) -> Estimate:
-    """The sandwich I⁻¹ (I + excess) I⁻¹, with the observed information I from differences."""
+def _pilot(objective: Objective, starts: list[Array]) -> tuple[Array, Array] | None:
+    """The maximum for a sample of a large record, and the whole record's information from there."""
+    sample = objective.likelihood.pilot()
+    if sample is None:
+        return None
+    pilot = Objective(sample, objective.search, objective.bar)
+    x = max(starts, key=pilot.value)
+    for _ in range(_PILOT_ROUNDS):
+        x, gain, _ = _climb(pilot, x, pilot.information(x))
+        if gain < _SMALL_GAIN:
+            break
+    # A start that the rest of the record finds singular is of no use.
+    if objective.value(x) == -np.inf:
+        return None
+    information, _ = _observed(pilot, x, np.arange(len(x)))
+    return x, information * objective.likelihood.readings / sample.readings
+
+
+def _observed(
+    objective: Objective, x: Array, free: Array
+) -> tuple[Array, list[scipy.sparse.csr_array]]:
+    """The information on the `free` parameters, and the slopes of the offsets' precision."""
     search = objective.search
-    unseen = np.zeros(len(x), bool)
-    free = np.flatnonzero(search.uncertain(x))
-    if not len(free):
-        return Estimate(x, "every parameter is fixed or on a bound", unseen)
     here = objective(x)
     gradient = objective.gradient(x)
     hessian = []
@@ -128,7 +158,19 @@ def with_covariance(objective: Objective, x: Array) -> Estimate:
         there = objective(x + step)
         hessian.append((objective.gradient(x + step) - gradient)[free] / step[k])
         changes.append((there.offset_precision - here.offset_precision) / step[k])
-    information = -(np.array(hessian) + np.array(hessian).T) / 2
+    return -(np.array(hessian) + np.array(hessian).T) / 2, changes
+
+
+def with_covariance(objective: Objective, x: Array) -> Estimate:
+    """The sandwich I⁻¹ (I + excess) I⁻¹, with the observed information I from differences."""
+    search = objective.search
+    unseen = np.zeros(len(x), bool)
+    free = np.flatnonzero(search.uncertain(x))
+    if not len(free):
+        return Estimate(x, "every parameter is fixed or on a bound", unseen)
+    here = objective(x)
+    gradient = objective.gradient(x)
+    information, changes = _observed(objective, x, free)
     excess = _excess(objective.likelihood, here, changes)
     # At a bound the likelihood need not curve downward, so a vanished term may have to go, and
     # with it its scales, which then have no effect.

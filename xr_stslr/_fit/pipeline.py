@@ -64,6 +64,7 @@ class FitOptions(Recipe):
     scale: ScaleName | None = None
     tails: TailsName | None = None
     calibrate: bool | None = None
+    history: bool | None = None
     anisotropy: bool = False
     neighbors: Neighbors = None
     variograms: VariogramOptions = field(default_factory=VariogramOptions)
@@ -76,8 +77,9 @@ class FitOptions(Recipe):
             check_choice("scale", self.scale, get_args(ScaleName))
         if self.tails is not None:
             check_choice("tails", self.tails, get_args(TailsName))
-        if self.calibrate not in (None, True, False):
-            raise TypeError(f"calibrate must be True or False; got {self.calibrate!r}.")
+        for name, flag in {"calibrate": self.calibrate, "history": self.history}.items():
+            if flag not in (None, True, False):
+                raise TypeError(f"{name} must be True or False; got {flag!r}.")
         if self.tails == "heavy" and not by_keyword(Marginal)[self.transform or "none"].takes_tails:
             raise ValueError(
                 f"With transform={self.transform!r}, tails='heavy' could make the mean infinite. "
@@ -163,21 +165,33 @@ def fit_record(
     places = process.stations(problem.latent)
     trend = with_uncertainty(fit.trend, problem.latent, problem.moments, process.covariance, places)
     fit = replace(fit, trend=trend)
-    if chosen or options.scale or options.tails or options.calibrate or marginal.has_mass:
-        # It brings kriging with it, which a plain fit does without.
-        from xr_stslr._fit.intervals.choosing import Asked, with_intervals
-
-        asked = Asked.of(options.scale, options.tails, options.calibrate, choose=chosen)
-        if marginal.has_mass and options.calibrate is None:
-            asked = asked._replace(corrected=None)  # errors near a floor always depend on the level
+    asked = options.scale, options.tails, options.calibrate, options.history
+    if chosen or any(asked) or marginal.has_mass:
         latent = problem.latent
         kept = np.isin(record.rows, latent.rows), np.isin(record.columns, latent.columns)
-        fit = with_intervals(fit, record.select(*kept), asked)
+        fit = _tried_on_held_out(fit, record.select(*kept), options, chosen)
     if solution.log_likelihood is None:
         return fit
     log_likelihood = solution.log_likelihood + marginal.log_jacobian(record.values)
     estimated = len(search.axes) + len(fit.trend.coefficients) + marginal.estimated
     return replace(fit, log_likelihood=log_likelihood, aic=2 * (estimated - log_likelihood))
+
+
+def _tried_on_held_out(fit: Fit, record: Record, options: FitOptions, chosen: bool) -> Fit:
+    """With any history, scale, tails and correction."""
+    # They bring kriging with them, which a plain fit does without.
+    from xr_stslr._fit.history.choosing import with_history
+    from xr_stslr._fit.intervals.choosing import Asked, with_intervals
+
+    learned = None
+    if options.history or (chosen and options.history is None):
+        fit, learned = with_history(fit, record, required=bool(options.history))
+    asked = Asked.of(options.scale, options.tails, options.calibrate, choose=chosen)
+    if options.calibrate is None and fit._marginal.has_mass:
+        asked = asked._replace(corrected=None)  # errors near a floor always depend on the level
+    if options.calibrate is None and learned is not None:
+        asked = asked._replace(corrected=True)  # a history's own variances flatter it
+    return with_intervals(fit, record, asked, learned)
 
 
 def marginal_of(options: FitOptions, record: Record) -> Marginal:

@@ -8,6 +8,7 @@ import pandas as pd
 from xr_stslr._covariance.points import Places
 from xr_stslr._covariance.tables import LAG_PRECISION
 from xr_stslr._data.record import Record
+from xr_stslr._kriging.learned import learned_fills
 from xr_stslr._marginal.predictive import Predictive
 from xr_stslr._parallel import blockwise
 from xr_stslr._parallel.graph import Values
@@ -24,7 +25,8 @@ def predictive_of(
 ) -> Predictive:
     """`mean` and `variance` are those of the latent field at the places, kriged from the record."""
     rows = np.where(places.stations < len(record.sites), places.stations, -1)
-    predictive = on.predictive(mean, variance, View(history=rows >= 0))
+    learned = learned_fills(record, on.process, places, on.domain.days)
+    predictive = on.predictive(mean, variance, View(history=rows >= 0, learned=learned))
     readings = _readings_at(record, rows, on.domain.days, variance)
     if readings is None:
         return predictive

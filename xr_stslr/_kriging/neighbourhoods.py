@@ -187,6 +187,14 @@ def surroundings(positions: Array, patch: Array, most: int) -> tuple[Array, Arra
     return stations[best], np.median(distance, axis=0)[rank[best]]
 
 
+def patches_around(positions: Array, width: int, most: int) -> tuple[list[Array], list[Array]]:
+    """Cores for systems of `width` stations; and each followed by its `surroundings`."""
+    cores = geometry.clusters(positions, width if width == len(positions) else 2 * width // 5)
+    around = [surroundings(positions, core, most)[0] for core in cores]
+    pairs = zip(cores, around, strict=True)
+    return cores, [np.r_[core, rows[~np.isin(rows, core)]] for core, rows in pairs]
+
+
 def _closest(positions: Array) -> Array:
     """For each station, itself and its nearest."""
     apart = geometry.distances(positions, positions)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from xr_stslr._kriging.neighbourhoods import Neighbourhood
 from xr_stslr._kriging.network import Network, Window
 from xr_stslr._kriging.offsets import OffsetPlan, Offsets
 from xr_stslr._kriging.system import System
+from xr_stslr._kriging.wanted import Wanted
 from xr_stslr._kriging.window import predict
 from xr_stslr._mean.uncertainty import MeanError, Uncertainty
 from xr_stslr._messages import Neighbors, check_neighbors, count
@@ -42,6 +42,26 @@ _LEAST_BLOCKS_PER_TASK = 4
 _COST_OF_HISTORY = 4
 # For each entry of a system: the matrix, its factor, the factor's inverse and two copies.
 _BYTES_PER_ENTRY = 40
+
+
+def is_exact(record: Record, neighbors: int | None) -> bool:
+    return bool(record.values.size <= (neighbors or _EXACT_CELLS))
+
+
+def network_of(record: Record, process: Process) -> Network:
+    covariance = process.covariance
+    if covariance.sill == 0:
+        raise ValueError("The model has no variance, so it cannot weigh readings. Give it one.")
+    stations = process.stations(record)
+    return Network(
+        covariance,
+        stations,
+        covariance.stretched(stations.positions),
+        record.clock.days,
+        record.clock.step,
+        ordinary=not process.mean.known,
+        position_numbers=record.sites.position_numbers,
+    )
 
 
 @dataclass(frozen=True)
@@ -72,21 +92,10 @@ class KrigingPlan:
         Offsets go apart only if the `whole_record` may be drawn on.
         """
         covariance = process.covariance
-        if covariance.sill == 0:
-            raise ValueError("The model has no variance, so it cannot weigh readings. Give it one.")
-        stations = process.stations(record)
-        network = Network(
-            covariance,
-            stations,
-            covariance.stretched(stations.positions),
-            record.clock.days,
-            record.clock.step,
-            ordinary=not process.mean.known,
-            position_numbers=record.sites.position_numbers,
-        )
-        cells = len(record.sites) * len(record.clock)
+        network = network_of(record, process)
         size = check_neighbors(neighbors)
-        if size == "all" or cells <= (size or _EXACT_CELLS):
+        if size == "all" or is_exact(record, size):
+            cells = record.values.size
             _check_size(cells if record.lazy else int((~np.isnan(record.values)).sum()))
             return cls(network, (), record.name, record.sites.names)
         _check_size(2 * (size or 0))  # a system may take up to twice what was asked for
@@ -189,16 +198,7 @@ def _check_size(readings: int) -> None:
     )
 
 
-class Wanted(NamedTuple):
-    """Places × days, with the columns of the mean there. No chunk splits a `row`."""
-
-    places: Places
-    days: Array
-    columns: list[Values]
-    row: int = 1
-
-
-def krige(
+def by_windows(
     record: Record,
     process: Process,
     wanted: Wanted,
@@ -208,14 +208,7 @@ def krige(
     less: Values | None = None,
     normals: Array | None = None,
 ) -> Values:
-    """Krige the record's latent field, with the uncertainty of its mean.
-
-    To condition simulations, it is that field `less` each of several on (station, time, field).
-    `normals`, on (column, field), then draw the mean's error where the readings do not decide it.
-
-    The result is on (target, day, field + 1), with the variance last, and is lazy for a lazy
-    record.
-    """
+    """As `kriging.krige`, with a system for each patch and block of time, or one for all."""
     targets, days, at_targets, row = wanted
     latent = process.latent(record)
     values = latent.values if less is None else latent.values[:, :, None] - less

@@ -15,8 +15,9 @@ from xr_stslr._data.record import Record
 from xr_stslr._data.targets import At, Targets, check_output, read_targets, target_times
 from xr_stslr._data.writing import conforming
 from xr_stslr._kriging.distribution import predictive_of
-from xr_stslr._kriging.plan import Wanted, krige
+from xr_stslr._kriging.kriging import krige
 from xr_stslr._kriging.targets import target_places, warn_if_remote
+from xr_stslr._kriging.wanted import Wanted
 from xr_stslr._marginal.advice import warn_if_below_zero
 from xr_stslr._marginal.predictive import Predictive, field_attributes
 from xr_stslr._marginal.request import LEADING, Request
@@ -128,7 +129,8 @@ def predictive_at(
     without_errors: bool = False,
 ) -> Predictive:
     domain = TargetDomain.of(targets, record.clock, stamps)
-    on = process.on(domain)
+    # A history does not tell an instrument's error from the rest.
+    on = (process.by_model if without_errors else process).on(domain)
     places = target_places(process, record, domain)
     wanted = Wanted(places, domain.days, on.columns, targets.row)
     kriged = krige(record, process, wanted, neighbors=neighbors, without_errors=without_errors)

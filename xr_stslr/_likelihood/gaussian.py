@@ -109,6 +109,15 @@ class Products:
         )
 
 
+def from_blocks(blocks: Sequence[tuple[Array, Array]], size: int) -> scipy.sparse.csr_array:
+    """The sum of square blocks, each at some of that many stations."""
+    entries = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
+    for sites, block in blocks:
+        entries.append((block.ravel(), np.repeat(sites, len(sites)), np.tile(sites, len(sites))))
+    data, i, j = map(np.concatenate, zip(*entries, strict=True))
+    return scipy.sparse.csr_array((data, (i, j)), (size, size))
+
+
 @dataclass(frozen=True, eq=False)
 class Slab:
     """Some templates, and the (station, time) columns that they read. The last is the data."""
@@ -148,14 +157,8 @@ class Slab:
                 if density.batches:
                     block -= loads.T @ density.uncertainty() @ loads
                 by_sites[sites.tobytes()] = by_sites.get(sites.tobytes(), 0) + sign * block
-        entries = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
-        for key, block in by_sites.items():
-            sites = np.frombuffer(key, int)
-            entries.append(
-                (block.ravel(), np.repeat(sites, len(sites)), np.tile(sites, len(sites)))
-            )
-        data, i, j = map(np.concatenate, zip(*entries, strict=True))
-        return Products(log_det, columns, mixed, scipy.sparse.csr_array((data, (i, j)), (n, n)))
+        blocks = [(np.frombuffer(key, int), block) for key, block in by_sites.items()]
+        return Products(log_det, columns, mixed, from_blocks(blocks, n))
 
     def gradient(
         self, covariance: Covariance, slopes: Slopes, contrast: Array, level: Array
@@ -196,14 +199,19 @@ class Slab:
         return total / max(readings, 1)
 
 
-def profile(products: Products, design: Array, readings: int) -> tuple[float, Array]:
+def profile(
+    products: Products, design: Array, readings: int, *, fitted: bool = True
+) -> tuple[float, Array]:
     """The log-likelihood at the mean's generalised least-squares coefficients, and those.
 
     The mean's columns are those of the (station, column) `design`, then all but the last of V.
+    Unless `fitted`, the coefficients are zero.
     """
     top = design.T @ np.c_[products.stations @ design, products.mixed]
     gram = np.r_[top, np.c_[top[:, design.shape[1] :].T, products.columns]]
-    coefficients = np.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
+    coefficients = np.zeros(len(gram) - 1)
+    if fitted:
+        coefficients = np.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
     contrast = np.r_[-coefficients, 1]
     total = readings * np.log(2 * np.pi) + products.log_det + contrast @ gram @ contrast
     return -float(total) / 2, coefficients

@@ -20,7 +20,7 @@ from xr_stslr._types import Array
 # Past this share of gaps, correcting a shared template costs more than factorising anew.
 _MOST_GAPS = 0.35
 # Enough work that dask's cost for a task does not count.
-_GROUPS_PER_TASK = 6
+_GROUPS_PER_TASK = 3
 
 
 @dataclass(frozen=True, eq=False)

@@ -60,6 +60,13 @@ def shared(value: object) -> Node:
     return _node(functools.partial(_identity, value), "value")
 
 
+def whole(values: Values) -> Node:
+    """An array as one argument of a task."""
+    if isinstance(values, np.ndarray):
+        return shared(values)
+    return values.rechunk(-1).to_delayed().item()
+
+
 def _identity(value: object) -> object:
     return value
 

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 SLAB_VALUES = 4_000_000
 # Shorter slabs would be mostly margin: a variogram reads up to 120 steps past each.
 _MIN_SLAB_TIMES = 366
+# A long record is sampled in this many runs of time, so that every season has its say.
+_RUNS = 8
 
 
 class Slabs:
@@ -99,3 +101,10 @@ def spread_columns(length: int, most: int) -> Array:
     counted = np.arange(most)
     golden = counted * (5**0.5 - 1) / 2 % 1
     return np.unique(((counted + golden) * length / most).astype(int))
+
+
+def in_runs(length: int, most: int) -> Array:
+    """A mask of about `most` of that many columns, in runs. A larger one holds a smaller one."""
+    run = -(-most // _RUNS)
+    starts = np.linspace(0, max(length - run, 0), _RUNS).astype(int)
+    return np.isin(np.arange(length), starts[:, None] + np.arange(run))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import xarray as xr
 
+from xr_stslr._covariance.history import History
 from xr_stslr._covariance.model import Model, anisotropy_of, covariance_of
 from xr_stslr._data.covariates import CovariateRange
 from xr_stslr._data.record import Record, squared
@@ -85,14 +86,14 @@ class FitContents:
     _options: Recipe
     _axes: Mapping[str, CovariateRange] = field(default_factory=dict)
     _choices: tuple[Choice, ...] = ()
+    _history: History | None = None
 
     @property
     def _process(self) -> Process:
         plane = self.trend._basis.origin.plane if anisotropy_of(self.model) else None
         covariance = covariance_of(self.model)
-        return Process(
-            mean_of(self.trend), self._scale, covariance, self._marginal, plane, self._axes
-        )
+        parts = mean_of(self.trend), self._scale, covariance, self._marginal
+        return Process(*parts, plane, self._axes, self._history)
 
     @property
     def _variance_unit(self) -> str:

@@ -1,11 +1,12 @@
 """Storable objects as JSON values, and back.
 
 An object is ``{"type": its class, "fields": {...}}``. A user's class also has ``"defined_in"``.
-Decoding makes only storable classes that are defined already. It imports nothing.
+Decoding makes only storable classes that are defined already. It imports nothing that a file names.
 """
 
 from __future__ import annotations
 
+import base64
 import dataclasses
 import math
 from collections.abc import Mapping
@@ -26,6 +27,10 @@ def encode(value: object) -> Json:
         }
         origin = {} if is_built_in(cls) else {"defined_in": _definition(cls)}
         return {"type": cls.__name__, **origin, "fields": fields}
+    if isinstance(value, np.ndarray) and value.dtype == np.float32:
+        # These are the large ones, which as digits would take four times the room.
+        content = base64.b64encode(value.astype("<f4").tobytes()).decode()
+        return {"float32": content, "shape": list(value.shape)}
     if isinstance(value, np.ndarray):
         items = encode(tuple(value.ravel().tolist()))
         return {"array": items, "shape": list(value.shape), "dtype": value.dtype.str}
@@ -57,6 +62,8 @@ def decode(stored: Json) -> Any:
             return cls._restore({field: decode(value) for field, value in fields.items()})
         case {"array": items, "shape": shape, "dtype": dtype}:
             return np.array(decode(items), dtype).reshape(shape)
+        case {"float32": str(content), "shape": shape}:
+            return np.frombuffer(base64.b64decode(content), "<f4").reshape(shape)
         case {"list": items}:
             return list(decode(items))
         case {"items": items}:

@@ -33,6 +33,8 @@ def _facts(fit: FitContents) -> list[tuple[str, str]]:
         facts.append(("tails", f"heavy: weight {tails.weight:.2f}, skew {tails.skew:.2f}"))
     if scale := fit._scale.title():
         facts.append(("scale", scale))
+    if fit._history is not None:
+        facts.append(("history", fit._history.title()))
     facts += [("trend", terms), ("method", fit._options.method)]
     if fit.log_likelihood is not None:
         facts.append(("likelihood", f"ln L = {fit.log_likelihood:,.1f}, AIC = {fit.aic:,.1f}"))

@@ -17,12 +17,14 @@ class View(NamedTuple):
     """What a prediction draws on.
 
     `history` says, for all places or for each, whether it has readings of its own. A forecast has
-    the `past_only`. A field that is drawn freely is not `kriged` at all.
+    the `past_only`. A field that is drawn freely is not `kriged` at all. Two masks mark the
+    places and the times that are filled from a `learned` covariance, if there are any.
     """
 
     history: Array | bool
     past_only: bool = False
     kriged: bool = True
+    learned: tuple[Array, Array] | None = None
 
 
 @dataclass(frozen=True)

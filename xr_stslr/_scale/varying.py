@@ -45,12 +45,15 @@ class Correction(Storable):
 
 @dataclass(frozen=True, eq=False)
 class VaryingScale(Scale):
-    """There is a correction for places with no readings of their own, and one for stations."""
+    """There is a correction for places with no readings of their own, one for stations, and one
+    for what a learned covariance fills.
+    """
 
     by_time: TimeScale | None
     by_station: StationScale | None
     for_places: Correction
     for_stations: Correction
+    for_learned: Correction | None = None
 
     def title(self) -> str:
         parts = {
@@ -70,15 +73,25 @@ class VaryingScale(Scale):
             of_station = np.log(self.by_station.squares(domain.sites, history))[:, None]
         if not view.kriged:
             return self._of_field(variance, of_time, of_station)
-        arrays = mean, variance, history[:, None], of_time, of_station
+        places, times = view.learned or np.zeros((2, 1), bool)
+        masks = history[:, None], places[:, None], times[None, :]
+        arrays = mean, variance, *masks, of_time, of_station
         return blockwise.elementwise(self._corrected, 1, *arrays)[0]
 
     def _corrected(
-        self, mean: Array, variance: Array, history: Array, *logs: Array
+        self,
+        mean: Array,
+        variance: Array,
+        history: Array,
+        places: Array,
+        times: Array,
+        *logs: Array,
     ) -> tuple[Array]:
         found = self.for_places.applied(mean, variance, *logs)
         if history.any():
             found = np.where(history, self.for_stations.applied(mean, variance, *logs), found)
+        if self.for_learned is not None and places.any():
+            found = np.where(places & times, self.for_learned.applied(mean, variance, *logs), found)
         return (found,)
 
     def _of_field(self, variance: Values, of_time: Array, of_station: Array) -> Values:

@@ -28,6 +28,7 @@ _REALISATIONS_PER_TASK = 32
 _SHARED_STREAM = 0
 _STATION_STREAM = 1
 _MEAN_STREAM = 2
+_HISTORY_STREAM = 3
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,10 @@ class Draw:
         """On (number, realisation): standard normal values, for the error of the mean."""
         streams = (self._random(k, _MEAN_STREAM) for k in range(self.n))
         return np.stack([random.standard_normal(number) for random in streams], axis=1)
+
+    def history_keys(self) -> list[int]:
+        """One for each realisation, from which a history's innovations follow."""
+        return [int(self._random(k, _HISTORY_STREAM).integers(2**63)) for k in range(self.n)]
 
     def _wave_sets(self, random: np.random.Generator, number: int) -> list[spectra.Waves] | None:
         sets = [kernel._waves(spectra.even_draws(number, random)) for kernel in self.shared.kernels]

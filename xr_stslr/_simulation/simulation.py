@@ -17,13 +17,15 @@ from xr_stslr._data.record import Record
 from xr_stslr._data.targets import At, Targets, check_output, read_targets, target_times
 from xr_stslr._data.writing import conforming
 from xr_stslr._kriging.distribution import NO_VARIANCE, predictive_of
-from xr_stslr._kriging.plan import Wanted, krige
+from xr_stslr._kriging.kriging import krige
+from xr_stslr._kriging.learned import Histories
 from xr_stslr._kriging.targets import target_places, warn_if_remote
+from xr_stslr._kriging.wanted import Wanted
 from xr_stslr._marginal.advice import warn_if_below_zero
 from xr_stslr._messages import Neighbors
 from xr_stslr._parallel import graph, slabs
 from xr_stslr._parallel.graph import Values
-from xr_stslr._process import ProcessOnDomain
+from xr_stslr._process import Process, ProcessOnDomain
 from xr_stslr._results.applying import process_of, read_with, require_covariates
 from xr_stslr._results.fit import Fit
 from xr_stslr._scale.scale import View
@@ -168,20 +170,48 @@ def _free(on: ProcessOnDomain, draw: Draw, domain: TargetDomain, *, lazy: bool) 
 def _conditional(
     record: Record, on: ProcessOnDomain, draw: Draw, domain: TargetDomain, neighbors: Neighbors
 ) -> Values:
-    """A free field, plus the kriged difference between the record's latent field and that one.
-
-    Its departure from kriging, in standard deviations, picks a quantile of the prediction.
-    """
+    """A draw's departure from kriging, in standard deviations, picks a predicted quantile."""
     process = on.process
     check_output(Targets.of_stations(record), len(record.clock), lazy=record.lazy, copies=draw.n)
     places = target_places(process, record, domain)
-    row = domain.targets.row
+    wanted = Wanted(places, domain.days, on.columns, domain.targets.row)
+    histories = Histories.of(record, process)
+    if process.is_gaussian and histories is None:
+        latent = _conditioned(record, process, draw, wanted, neighbors)
+        return process.marginal.back(on.normal(latent.transpose(2, 0, 1)))
+
+    def by_model(part: Wanted) -> Values:
+        kriged = krige(record, process.by_model, part, neighbors=neighbors)
+        departures = _conditioned(record, process, draw, part, neighbors) - kriged[..., :1]
+        return np.concatenate([kriged[..., :1], departures, kriged[..., 1:]], axis=-1)
+
+    def by_history(part: Wanted) -> Values:
+        assert histories is not None
+        latent = process.latent(record).values
+        return histories.predict(latent, part.places.stations, part.days, draw.history_keys())
+
+    if histories is None:
+        found = by_model(wanted)
+    else:
+        found = wanted.preferring(*histories.serves(places, domain.days), by_history, by_model)
+    mean = found[..., 0]
+    variance = found[..., -1]
+    least = NO_VARIANCE * process.covariance.sill
+    scores = found[..., 1:-1].transpose(2, 0, 1) / np.sqrt(np.maximum(variance, least))
+    return predictive_of(record, on, places, mean, variance).drawn(scores)
+
+
+def _conditioned(
+    record: Record, process: Process, draw: Draw, wanted: Wanted, neighbors: Neighbors
+) -> Values:
+    """On (place, day, realisation): a free latent field, plus the kriged difference between the
+    record's and that one.
+    """
     lattices = [
         Lattice(process.stations(record), record.clock.days + record.clock.epoch),
-        Lattice(places, domain.days + record.clock.epoch, row),
+        Lattice(wanted.places, wanted.days + record.clock.epoch, wanted.row),
     ]
     at_stations, at_targets = draw.on(lattices, lazy=record.lazy)
-    wanted = Wanted(places, domain.days, on.columns, row)
     normals = draw.normals(len(wanted.columns))
     slab_size = min(record.values.size, slabs.SLAB_VALUES)
     corrections = []
@@ -198,14 +228,7 @@ def _conditional(
             normals=normals[:, some],
         )
         corrections.append(kriged[..., :-1])
-    latent = (at_targets + np.concatenate(corrections, axis=-1)).transpose(2, 0, 1)
-    if process.is_gaussian:
-        return process.marginal.back(on.normal(latent))
-    kriged = krige(record, process, wanted, neighbors=neighbors)
-    mean, variance = (kriged[..., k] for k in range(2))
-    least = NO_VARIANCE * process.covariance.sill
-    scores = (latent - mean) / np.sqrt(np.maximum(variance, least))
-    return predictive_of(record, on, places, mean, variance).drawn(scores)
+    return at_targets + np.concatenate(corrections, axis=-1)
 
 
 def _labelled(

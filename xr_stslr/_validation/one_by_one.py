@@ -9,8 +9,10 @@ import numpy as np
 from xr_stslr._covariance.cholesky import naming_stations
 from xr_stslr._data.domain import RecordDomain
 from xr_stslr._data.record import Record
+from xr_stslr._kriging.learned import Histories
 from xr_stslr._kriging.leaving_out import Omission, leave_out
 from xr_stslr._kriging.plan import KrigingPlan
+from xr_stslr._kriging.wanted import overlaid
 from xr_stslr._mean.basis import check_columns
 from xr_stslr._mean.left_out import LeftOutMean
 from xr_stslr._mean.regression import quadratic_form
@@ -39,6 +41,29 @@ def one_by_one(
     Exact kriging estimates the mean again for each prediction. Local kriging does so by least
     squares with a `left_out_mean`, and else keeps the process's. So it does where offsets go apart.
     """
+    histories = Histories.of(record, process) if omission.past_only else None
+    if histories is None:
+        found = _by_model(record, process, omission, left_out_mean, neighbors)
+        return found[..., 0], found[..., 1]
+    latent = process.latent(record).values
+    forecast = histories.forecast(latent)
+    errors = latent[np.flatnonzero(histories.known)] - forecast[..., 0]
+    found = np.stack([errors, forecast[..., 1] + 0 * errors], axis=-1)
+    if not histories.known.all():
+        others = _by_model(record, process, omission, left_out_mean, neighbors)
+        found = overlaid(others, found, histories.known, np.ones(len(record.clock), bool))
+    # As with the model, the first time has nothing to be forecast from.
+    found = np.where(np.arange(len(record.clock))[:, None] > 0, found, np.nan)
+    return found[..., 0], found[..., 1]
+
+
+def _by_model(
+    record: Record,
+    process: Process,
+    omission: Omission,
+    left_out_mean: type[LeftOutMean] | None,
+    neighbors: Neighbors,
+) -> Values:
     normal = process.normal(record)
     # A station's offset from the whole record would hold the reading that is left out.
     history = omission.history
@@ -74,8 +99,7 @@ def one_by_one(
             )
         )
     axes = [[(0, len(record.sites))], spans, [(0, 2)]]
-    result = graph.assemble(nodes, axes, lazy=record.lazy, label="cross-validation")
-    return result[..., 0], result[..., 1]
+    return graph.assemble(nodes, axes, lazy=record.lazy, label="cross-validation")
 
 
 @dataclass(frozen=True)

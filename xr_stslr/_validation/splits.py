@@ -11,8 +11,10 @@ from xr_stslr._covariance.points import Places
 from xr_stslr._data import geometry
 from xr_stslr._data.domain import Domain, RecordDomain
 from xr_stslr._data.record import Record
+from xr_stslr._kriging.kriging import krige
+from xr_stslr._kriging.learned import learned_fills
 from xr_stslr._kriging.leaving_out import Omission, OmitPresentAndFuture, OmitReading, OmitStation
-from xr_stslr._kriging.plan import Wanted, krige
+from xr_stslr._kriging.wanted import Wanted
 from xr_stslr._mean.left_out import FromEarlierTimes, LeftOutMean, WithoutReading, WithoutStation
 from xr_stslr._messages import Neighbors
 from xr_stslr._parallel.graph import Values
@@ -33,6 +35,8 @@ class Split:
     closed_form: ClassVar[tuple[Omission, type[LeftOutMean]] | None] = None
     # What is known of a reading's station and time when it is predicted.
     view: ClassVar[View] = View(history=True)
+    # Whether a history that has seen the tested readings is used all the same.
+    keeps_history: ClassVar[bool] = False
     least_folds: ClassVar[int] = 2
     # Whether more folds, or fewer, give each of them more to learn from.
     larger_training: ClassVar[str] = "more"
@@ -53,6 +57,9 @@ class Split:
     ) -> tuple[Values, Values]:
         """The latent field less its prediction, and the variance. They hold where `tested`."""
         raise NotImplementedError
+
+    def view_of(self, record: Record, process: Process) -> View:
+        return self.view
 
     def caution(self, record: Record, process: Process, numbers: Values, fold: int) -> str | None:
         """Why the fold's process may not carry over to what it predicts."""
@@ -141,6 +148,10 @@ class ByObservation(Split):
         kriged = _kriged(training, record, process.stations(record), process, neighbors)
         return process.latent(record).values - kriged[..., 0], kriged[..., 1]
 
+    def view_of(self, record: Record, process: Process) -> View:
+        learned = learned_fills(record, process, process.stations(record), record.clock.days)
+        return self.view._replace(learned=learned)
+
 
 class ByTime(Split):
     """Forecasts. The first of ``folds + 1`` periods is only learnt from."""
@@ -150,6 +161,7 @@ class ByTime(Split):
     view = View(history=True, past_only=True)
     least_folds = 1
     larger_training = "fewer"
+    keeps_history = True
 
     def most_folds(self, record: Record) -> int:
         return len(record.clock) - 1

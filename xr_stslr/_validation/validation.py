@@ -56,7 +56,8 @@ def cross_validate(
         by one; blocks, and anything with `refit`, go in 5 groups. For ``"time"``, the record is
         cut into ``folds + 1`` periods, of which the first is only learnt from.
     refit
-        Whether to make the `Fit` again for each fold, any choice of ``"auto"`` included.
+        Whether to make the `Fit` again for each fold, any choice of ``"auto"`` included. Without
+        it, a learned history serves only forecasts, and flatters them on its own record.
     model, var, neighbors, quantiles, exceed
         As in `predict`.
 
@@ -121,6 +122,8 @@ def validate(
         raise ValueError(
             f"Leaving out by {split.name!r} needs at least two of them. Use a larger record."
         )
+    if not split.keeps_history:
+        process = process.by_model
     if folds is None and refit is None and split.closed_form is not None:
         errors = one_by_one(record, process, *split.closed_form, neighbors)
         fields = judged(record, process.missing_by(record, *errors, split.view), request)
@@ -167,7 +170,7 @@ def _by_folds(
                 cautions.append(f"In fold {fold + 1}: {caution}")
             tested = numbers == fold
             errors = split.errors(record, process, tested, neighbors)
-            predictive = process.missing_by(record, *errors, split.view)
+            predictive = process.missing_by(record, *errors, split.view_of(record, process))
             for name, values in judged(record, predictive, request).items():
                 result[name] = np.where(tested, values, result.get(name, np.nan))
             bar.update()

@@ -137,7 +137,7 @@ class _Likelihood:
     """Its x has the shape of the marginal, and then each trial's logs and powers."""
 
     def __init__(
-        self, trials: Sequence[Trial], marginal: Marginal, used: Sequence[bool], heavy: bool
+        self, trials: Sequence[Trial], marginal: Marginal, used: Sequence[bool], heavy: bool | None
     ) -> None:
         self.trials = trials
         self.marginal = marginal
@@ -145,7 +145,7 @@ class _Likelihood:
         self.errors = HeldOut.joined([trial.errors for trial in trials])
         self.on_floor = self.errors.values <= _normal_floor(marginal)
         self.shapes = {"weight": (1.3, *_WEIGHT), "skew": (0.0, *_SKEW)} if heavy else {}
-        if isinstance(marginal, Censored) and marginal.lift:
+        if isinstance(marginal, Censored) and marginal.lift and heavy is not None:
             self.shapes["lift"] = (np.log(marginal.lift), *_LOG_LIFT)
         self.levels = []
         designs = []
@@ -224,9 +224,12 @@ def _normal_floor(marginal: Marginal) -> float:
 
 
 def calibrated(
-    trials: Sequence[Trial], marginal: Marginal, used: Sequence[bool], *, heavy: bool
+    trials: Sequence[Trial], marginal: Marginal, used: Sequence[bool], *, heavy: bool | None
 ) -> Calibration:
-    """`used` says which of the scales of time and station count. Tails may be `heavy`."""
+    """`used` says which of the scales of time and station count.
+
+    Tails may be `heavy`. With None, the marginal stays as it is.
+    """
     likelihood = _Likelihood(trials, marginal, used, heavy)
     x = likelihood.start
     terms = likelihood.terms(x)

@@ -22,7 +22,7 @@ from xr_stslr._parallel.threads import one_blas_thread
 from xr_stslr._results.contents import Choice
 from xr_stslr._results.fit import Fit
 from xr_stslr._scale.by_time import Pooling
-from xr_stslr._scale.varying import VaryingScale
+from xr_stslr._scale.varying import Correction, VaryingScale
 
 # Intervals need a correction if one of these holds more or fewer readings than it should by over
 # that much, and by over this many standard errors. The last holds for the highest tenth as well.
@@ -152,8 +152,13 @@ class _Contest:
         return Scores(*(trial.errors.by_spell(crps, self.shape) for trial, crps in pairs))
 
 
-def with_intervals(fit: Fit, record: Record, asked: Asked) -> Fit:
-    """From a fit of the record that has a constant scale and normal tails."""
+def with_intervals(
+    fit: Fit, record: Record, asked: Asked, learned: tuple[Record, Record] | None = None
+) -> Fit:
+    """From a fit of the record that has a constant scale and normal tails.
+
+    `learned` has the held-out errors of the fit's history, and their variances.
+    """
     process = fit._process
     # Beside a large mass at zero, heavy tails gain little, and would shrink that mass.
     if not process.marginal.takes_tails or (
@@ -166,6 +171,11 @@ def with_intervals(fit: Fit, record: Record, asked: Asked) -> Fit:
     errors = [held_out.at_new_places(sample, process), held_out.in_outages(sample, process)]
     if len(errors[1].rows) < _LEAST_ERRORS:
         errors[1] = errors[0]
+    if learned is not None:
+        # Outages are filled by the history, so its errors decide. The model's go last.
+        errors.insert(1, held_out.of_history(sample, process, *learned))
+        if len(errors[1].rows) < _LEAST_ERRORS:
+            del errors[1]
     if len(errors[0].rows) < _LEAST_ERRORS:
         if not any(asked):
             return fit
@@ -180,12 +190,16 @@ def with_intervals(fit: Fit, record: Record, asked: Asked) -> Fit:
         sizes = gauge.sizes(process.stations(sample), *map(np.asarray, arrays))
         pooling = scales.time_pooling(sizes)
         trials = _trials(sample, errors, sizes, pooling, plane)
-        sills = process.covariance.sill, process.covariance.moving.sill
+        sills = process.covariance.sill, *[process.covariance.moving.sill] * (len(trials) - 1)
         trials = [trial._replace(sill=sill) for trial, sill in zip(trials, sills, strict=True)]
-        contest = _Contest(trials, process.marginal, sample.values.shape)
+        contest = _Contest(trials[:2], process.marginal, sample.values.shape)
         parts, calibration, choices, notes = contest.decide(asked)
+        corrections = _corrections(calibration, parts, trials[2:])
     fit = replace(
-        fit, _marginal=calibration.marginal, notes=(*fit.notes, *notes), _choices=tuple(choices)
+        fit,
+        _marginal=calibration.marginal,
+        notes=(*fit.notes, *notes),
+        _choices=(*fit._choices, *choices),
     )
     if not (parts.time or parts.station or parts.corrected):
         return fit
@@ -197,9 +211,24 @@ def with_intervals(fit: Fit, record: Record, asked: Asked) -> Fit:
     scale = VaryingScale(
         by_time if parts.time else None,
         by_station if parts.station else None,
-        *calibration.corrections,
+        *corrections,
     )
     return replace(fit, _scale=scale)
+
+
+def _corrections(calibration: Calibration, parts: Asked, of_model: list[Trial]) -> list[Correction]:
+    """For places, for stations, and for a history, if the trial `of_model` stands apart."""
+    if not of_model:
+        return [*calibration.corrections]
+    for_places, for_learned = calibration.corrections
+    used = bool(parts.time), bool(parts.station)
+    if parts.corrected:
+        found = calibrated(of_model, calibration.marginal, used, heavy=None)
+    else:
+        found = Calibration.none(of_model, calibration.marginal, used)
+        # A history knows its stations' noise already.
+        for_learned = replace(for_learned, logs=np.zeros(1), powers=np.zeros(2))
+    return [for_places, *found.corrections, for_learned]
 
 
 def _trials(
@@ -208,14 +237,14 @@ def _trials(
     """The errors with scales in which the held-out readings have no part."""
     of_time = np.log(scales.held_out_time_squares(sizes, pooling))
     new = scales.station_scale(sample, plane, sizes.by_station())
-    hidden = np.zeros(sample.values.shape, bool)
-    hidden[errors[1].rows, errors[1].columns] = True
-    visible = scales.Sizes(*(np.where(hidden, 0, part) for part in sizes))
-    own = (
-        new if errors[1] is errors[0] else scales.station_scale(sample, plane, visible.by_station())
-    )
     trials = []
-    for found, scale in zip(errors, (new, own), strict=True):
+    for found in errors:
+        scale = new
+        if found is not errors[0]:
+            hidden = np.zeros(sample.values.shape, bool)
+            hidden[found.rows, found.columns] = True
+            visible = scales.Sizes(*(np.where(hidden, 0, part) for part in sizes))
+            scale = scales.station_scale(sample, plane, visible.by_station())
         history = np.full(len(sample.sites), scale is not new)
         of_station = np.log(scale.squares(sample.sites, history))
         trials.append(

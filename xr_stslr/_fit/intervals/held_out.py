@@ -12,9 +12,12 @@ from xr_stslr._data.domain import RecordDomain
 from xr_stslr._data.record import Record
 from xr_stslr._fit.composite.decomposition import Decomposition
 from xr_stslr._fit.composite.sample import SPELLS, Sample, blocks_of, evenly
+from xr_stslr._fit.outages import made_up
+from xr_stslr._kriging.kriging import krige
 from xr_stslr._kriging.leaving_out import OmitStation
-from xr_stslr._kriging.plan import Wanted, krige
+from xr_stslr._kriging.wanted import Wanted
 from xr_stslr._parallel.graph import Values
+from xr_stslr._parallel.slabs import in_runs
 from xr_stslr._process import Process
 from xr_stslr._types import Array
 from xr_stslr._validation.one_by_one import one_by_one
@@ -23,8 +26,6 @@ from xr_stslr._validation.one_by_one import one_by_one
 _MOST_BLOCKS = 5
 _CELLS = 90_000
 _LEAST_TIMES = 96
-# A long record is sampled in this many runs of time, so that every season has its say.
-_RUNS = 8
 # Filling gaps costs far more than a map, so outages go into this many cells, in groups of this many
 # stations. That is what one system serves if it has this many readings: half the usual, and near
 # enough for errors in standard deviations.
@@ -34,9 +35,8 @@ _OUTAGE_NEIGHBORS = 300
 # A small record takes several sets of outages, until they have gone into this many cells.
 _LEAST_OUTAGE_CELLS = 12_000
 _MOST_ROUNDS = 3
-# This share of the readings is hidden singly, and as many again in runs of up to this many steps.
+# This share of the readings is hidden singly, and as many again in runs.
 _HIDDEN = 0.08
-_LONGEST_OUTAGE = 30
 # This many errors fix a coverage to a quarter of a point.
 _MOST_ERRORS = 20_000
 
@@ -73,14 +73,16 @@ class HeldOut(NamedTuple):
         return np.bincount(cells, losses, shape[0] * SPELLS).reshape(-1, SPELLS)
 
 
+def sampled_stations(record: Record) -> Array:
+    """A mask of some groups of neighbours."""
+    groups = evenly(blocks_of(record), _MOST_BLOCKS)
+    return np.isin(np.arange(len(record.sites)), np.concatenate(groups))
+
+
 def sample_of(record: Record) -> Record:
     """In memory: groups of neighbours, in runs of time. Each station of it has readings."""
-    groups = evenly(blocks_of(record), _MOST_BLOCKS)
-    stations = np.isin(np.arange(len(record.sites)), np.concatenate(groups))
-    length = len(record.clock)
-    run = max(_CELLS // stations.sum(), _LEAST_TIMES) // _RUNS
-    starts = np.linspace(0, max(length - run, 0), _RUNS).astype(int)
-    times = np.isin(np.arange(length), starts[:, None] + np.arange(run))
+    stations = sampled_stations(record)
+    times = in_runs(len(record.clock), max(_CELLS // stations.sum(), _LEAST_TIMES))
     part = record.select(stations, times)
     part = replace(part, values=np.asarray(part.values))
     return part.select(np.asarray(~np.isnan(part.values).all(axis=1)))
@@ -115,21 +117,21 @@ def _in_outages(sample: Record, process: Process, seed: int) -> HeldOut:
     groups = geometry.clusters(sample.sites.positions, _OUTAGE_GROUP)
     groups = evenly(groups, max(_OUTAGE_CELLS // (_OUTAGE_GROUP * length), 1))
     tested = np.isin(np.arange(size), np.concatenate(groups))
-    hidden = _outages(size, length, seed) & tested[:, None]
+    hidden = made_up(size, length, seed, _HIDDEN) & tested[:, None]
     visible = replace(sample, values=np.where(hidden, np.nan, sample.values))
     domain = RecordDomain.of(sample.select(tested))
     wanted = Wanted(process.stations(sample)[tested], domain.days, process.mean.columns(domain))
     kriged = np.full((size, length, 2), np.nan)
-    kriged[tested] = krige(visible, process, wanted, neighbors=_OUTAGE_NEIGHBORS)
+    kriged[tested] = krige(visible, process.by_model, wanted, neighbors=_OUTAGE_NEIGHBORS)
     errors = np.where(hidden, process.latent(sample).values - kriged[..., 0], np.nan)
     return _held_out(sample, process, errors, kriged[..., 1])
 
 
-def _outages(size: int, length: int, seed: int) -> Array:
-    random = np.random.default_rng(seed)
-    hidden = random.random((size, length)) < _HIDDEN
-    longest = min(_LONGEST_OUTAGE, max(length // 3, 1))
-    for _ in range(round(2 * _HIDDEN * size * length / (longest + 1))):
-        start = random.integers(length)
-        hidden[random.integers(size), start : start + random.integers(longest) + 1] = True
-    return np.asarray(hidden)
+def of_history(sample: Record, process: Process, errors: Record, variances: Record) -> HeldOut:
+    """From records of errors and their variances, at the stations and times that the sample has."""
+    found = np.full((2, *sample.values.shape), np.nan)
+    _, *rows = np.intersect1d(sample.rows, errors.rows, return_indices=True)
+    _, *columns = np.intersect1d(sample.columns, errors.columns, return_indices=True)
+    for layer, record in zip(found, (errors, variances), strict=True):
+        layer[np.ix_(rows[0], columns[0])] = record.values[np.ix_(rows[1], columns[1])]
+    return _held_out(sample, process, *found)

@@ -1,0 +1,118 @@
+"""Kriging of a record's own gaps under its model, by one banded system for each patch.
+
+The offsets come from the whole record and are taken off first, since no short memory holds them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xr_stslr._covariance import cholesky
+from xr_stslr._data.record import Record, check_finite
+from xr_stslr._kriging.chunks import Stretch
+from xr_stslr._kriging.neighbourhoods import patches_around
+from xr_stslr._kriging.network import Network
+from xr_stslr._kriging.offsets import Offsets
+from xr_stslr._markov.stationary import GapSystem, Stationary, stacked_covariance
+from xr_stslr._types import Array
+
+# A patch's system has this many stations, of which two fifths are its own. A network of up to the
+# second number is one patch, which is then as quick.
+_WIDTH = 56
+_ONE_PATCH = 88
+# Stations are chosen among this many times the width, so that others can replace empty ones.
+_CANDIDATES = 6
+# A time is conditioned on about this many earlier readings, within these limits on the steps.
+_EARLIER_READINGS = 192
+_MEMORIES = (3, 24)
+
+
+def memory_for(width: int, length: int) -> int:
+    """For a series of that many stations and steps."""
+    return min(int(np.clip(_EARLIER_READINGS // width, *_MEMORIES)), length - 1)
+
+
+@dataclass(frozen=True)
+class Chains:
+    """Each patch's `cores`, and its `candidates`, which begin with those."""
+
+    network: Network
+    name: str
+    station_names: Array
+    cores: list[Array]
+    candidates: list[Array]
+    width: int
+    memory: int
+
+    @classmethod
+    def of(cls, record: Record, network: Network, length: int) -> Chains | None:
+        """None if stations determine each other. They may never have been read together."""
+        located = np.flatnonzero(network.stations.located)
+        width = len(located) if len(located) <= _ONE_PATCH else _WIDTH
+        found = patches_around(network.positions[located], width, _CANDIDATES * width)
+        cores, candidates = ([located[rows] for rows in patches] for patches in found)
+        memory = memory_for(width, length)
+        chains = cls(network, record.name, record.sites.names, cores, candidates, width, memory)
+        try:
+            for rows in candidates:
+                cholesky.factorise(
+                    chains.covariance(rows[:width]), np.tile(rows[:width], 1 + memory)
+                )
+        except cholesky.Singular:
+            return None
+        return chains
+
+    def covariance(self, rows: Array) -> Array:
+        network = self.network
+        moving = network.covariance.moving
+        return stacked_covariance(moving, network.stations[rows], network.step, self.memory)
+
+    def solve(
+        self,
+        offsets: Offsets | None,
+        patches: list[int],
+        stretch: Stretch,
+        values: Array,
+        *columns: Array,
+    ) -> Array:
+        """On (station, day, field + 1): the kriged values and columns, and then the variance."""
+        values = values.reshape(*values.shape[:2], -1)
+        check_finite(values[:, :, 0], self.name, self.station_names)
+        with cholesky.naming_stations(self.station_names):
+            return np.concatenate(
+                [self._of_patch(offsets, patch, stretch, values, columns) for patch in patches]
+            )
+
+    def _of_patch(
+        self,
+        offsets: Offsets | None,
+        patch: int,
+        stretch: Stretch,
+        values: Array,
+        columns: tuple[Array, ...],
+    ) -> Array:
+        core = self.cores[patch]
+        others = self.candidates[patch][len(core) :]
+        rows = np.r_[core, others[~np.isnan(values[others, :, 0]).all(axis=1)]][: self.width]
+        layers = [np.broadcast_to(column, values.shape[:2])[rows] for column in columns]
+        fields = np.dstack([values[rows], *layers]).astype(float)
+        if offsets is not None:
+            in_time = offsets.in_time(self.network.days[stretch.columns])
+            fields -= in_time.T @ offsets.of_stations[rows]
+        series = stretch.series(fields)
+        gaps = np.isnan(series[0])
+        covariance = self.covariance(rows)
+        system = GapSystem(Stationary(covariance, rows), gaps)
+        completed = system.completed(np.where(gaps, 0.0, series))
+        kriged = stretch.taken(np.r_[completed, system.variances()[None]][..., : len(core)])
+        if offsets is not None:
+            expected, added = offsets.at(self.network.stations[core])
+            kriged[..., :-1] += offsets.in_time(stretch.days).T @ expected
+            # The error of an offset counts in full only where the station's own readings are too
+            # far to help, and the variance is that given the other stations at one time.
+            alone = 1 / np.diagonal(np.linalg.inv(covariance[: len(rows), : len(rows)]))
+            share = np.minimum(kriged[..., -1] / alone[: len(core), None], 1) ** 2
+            kriged[..., -1] += added[:, None] * share
+        return kriged

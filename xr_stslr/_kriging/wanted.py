@@ -1,0 +1,60 @@
+"""The places and days at which a field is wanted, and results that are put together from parts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from xr_stslr._covariance.points import Places
+from xr_stslr._parallel import blockwise
+from xr_stslr._parallel.graph import Values
+from xr_stslr._types import Array
+
+
+class Wanted(NamedTuple):
+    """Places × days, with the columns of the mean there. No chunk splits a `row`."""
+
+    places: Places
+    days: Array
+    columns: list[Values]
+    row: int = 1
+
+    def part(self, places: Array, days: Array) -> Wanted:
+        """What two masks keep."""
+        if places.all() and days.all():
+            return self
+        columns = [c[np.flatnonzero(places)] if len(c) > 1 else c for c in self.columns]
+        columns = [c[:, np.flatnonzero(days)] if c.shape[1] > 1 else c for c in columns]
+        return Wanted(self.places[places], self.days[days], columns)
+
+    def preferring(
+        self,
+        places: Array,
+        days: Array,
+        first: Callable[[Wanted], Values],
+        otherwise: Callable[[Wanted], Values],
+    ) -> Values:
+        """On (place, day, field): from the `first` method where both masks hold."""
+        if not (places.any() and days.any()):
+            return otherwise(self)
+        found = first(self.part(places, days))
+        if places.all() and days.all():
+            return found
+        if self.row > 1 or not days.all():
+            return overlaid(otherwise(self), found, places, days)
+        both = np.concatenate([found, otherwise(self.part(~places, days))])
+        return both[np.argsort(np.argsort(~places, kind="stable"))]
+
+
+def overlaid(whole: Values, part: Values, places: Array, days: Array) -> Values:
+    """An array on (place, day, field), with a `part` in its place where both masks hold."""
+    rows = np.where(places, np.cumsum(places) - 1, -1)
+    columns = np.maximum(np.cumsum(days) - 1, 0)
+    layers = []
+    for field in range(whole.shape[-1]):
+        on_days = np.where(days, part[:, columns, field], np.nan)
+        spread = blockwise.take_rows(on_days, rows, whole[..., field])
+        layers.append(np.where(np.isnan(spread), whole[..., field], spread))
+    return np.stack(layers, axis=-1)
