@@ -7,6 +7,7 @@ import importlib.util
 import multiprocessing
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
 import warnings
@@ -23,6 +24,7 @@ import xarray as xr
 
 import xr_stslr
 
+FIRST_RELEASE = "8f9ffce"
 MODEL = xr_stslr.STSLR(100, 300, 5) + xr_stslr.SiteNugget(15) + xr_stslr.Noise(10)
 
 
@@ -73,6 +75,23 @@ class Bench:
             print(f"  {name} is not installed, so there is no ratio")
             return None
         return self.run(contender, *args)
+
+    def released(self, contender: Callable[..., Run], *args: Any) -> Run | None:
+        """With the package as it was first released, from this repository's history."""
+        if self.quick:
+            return None
+        command = ["git", "archive", FIRST_RELEASE, "xr_stslr"]
+        done = subprocess.run(command, capture_output=True, cwd=Path(__file__).parents[2])
+        if done.returncode:
+            print(f"  commit {FIRST_RELEASE} is not at hand, so there is no ratio")
+            return None
+        with tempfile.TemporaryDirectory() as folder:
+            subprocess.run(["tar", "-x", "-C", folder], input=done.stdout, check=True)
+            sys.path.insert(0, folder)  # the new process starts with this path
+            try:
+                return self.run(contender, *args)
+            finally:
+                sys.path.remove(folder)
 
     def pm10(self) -> xr.Dataset:
         """The German PM10 record of 2005, which gstat carries; else a simulated one of its size."""
