@@ -22,9 +22,10 @@ ARRAY_CODE = {
     f"{folder}.{name}"
     for folder, names in {
         "_covariance": "cholesky correlations covariance gaps kernel offsets points "
-        "spartan_tables spectra tables turning_bands",
+        "separation spartan_tables spectra tables turning_bands",
         "_data": "geometry",
-        "_kriging": "interpolators leaving_out neighbourhoods network sizing system window",
+        "_kriging": "exact interpolators leaving_out neighbourhoods network pairs sizing system "
+        "window",
         "_likelihood": "gaussian vecchia",
         "_mean": "regression",
         "_simulation": "fields",

@@ -87,10 +87,7 @@ class TargetDomain(Domain):
         dim = "time" if time is None else ds[time].dims[0]
         found = _checked(ds, variable, units, (*places, dim), "targets")
         if dim in found.dims:
-            columns = self._columns_among(ds[time or dim], variable, gaps)
-            found = found.isel({dim: columns})
-            if (columns < 0).any():
-                found = found.where(xr.Variable(dim, columns >= 0))
+            found = self._at_times(found, dim, self._columns_among(ds[time or dim], variable, gaps))
         if {*places} & {*found.dims}:
             found = found.expand_dims({d: ds.sizes[d] for d in places if d not in found.dims})
         column = _as_column(found, places, dim)
@@ -107,10 +104,15 @@ class TargetDomain(Domain):
                 )
         return column
 
+    def _at_times(self, found: xr.DataArray, dim: Hashable, columns: Array) -> xr.DataArray:
+        """A covariate in those columns of its time dimension, and NaN for the column −1."""
+        found = found.isel({dim: columns})
+        return found.where(xr.Variable(dim, columns >= 0)) if (columns < 0).any() else found
+
     def _columns_among(self, times: xr.DataArray, name: str, gaps: bool) -> Array:
         """Where the times asked for lie among those of the covariate `name`; −1 in its `gaps`."""
         known = pd.Index(self.clock.days_of(stamps_of(self.clock, times)))
-        columns = known.get_indexer(self.days)
+        columns = known.get_indexer(self.days.ravel())
         if (columns < 0).any() and not (gaps and (columns >= 0).any()):
             absent = self.clock.on(self.stamps[columns < 0])
             (dim,) = times.dims

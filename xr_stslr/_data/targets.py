@@ -155,7 +155,7 @@ def _relatable(ds: xr.Dataset, xy: Names) -> tuple[xr.Dataset, Names]:
     return ds.assign_coords(untagged), true
 
 
-def _own_times(targets: Targets) -> xr.DataArray | None:
+def own_times(targets: Targets) -> xr.DataArray | None:
     """The times that the targets carry, along a dimension, one for each, or one for all."""
     ds = targets.dataset
     places = {*targets.dims}
@@ -176,7 +176,7 @@ def target_times(record: Record, time: Times | slice | None, targets: Targets | 
     """The stamps asked for; else the targets' own; else the data's, in the user's order."""
     if time is not None:
         return stamps_of(record.clock, time)
-    own = None if targets is None else _own_times(targets)
+    own = None if targets is None else own_times(targets)
     if targets is None or own is None:
         return record.clock.stamps[np.argsort(record.columns)]
     try:

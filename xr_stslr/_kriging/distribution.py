@@ -35,9 +35,21 @@ def predictive_of(
 def _readings_at(record: Record, rows: Array, days: Array, like: Values) -> Values | None:
     """The readings in those rows on those days, NaN where there is none; or None for all."""
     columns = pd.Index(record.clock.days).get_indexer(
-        days, "nearest", tolerance=LAG_PRECISION * record.clock.step
+        days.ravel(), "nearest", tolerance=LAG_PRECISION * record.clock.step
     )
     if (rows < 0).all() or (columns < 0).all():
         return None
+    if days.ndim > 1:  # each row has a day of its own
+        return _cells(record.values, rows, columns)[:, None]
     at_times = np.where(columns < 0, np.nan, record.values[:, np.maximum(columns, 0)])
     return blockwise.take_rows(at_times, rows, like)
+
+
+def _cells(values: Values, rows: Array, columns: Array) -> Values:
+    """The value in each row and column, and NaN where either is −1."""
+    there = np.flatnonzero((rows >= 0) & (columns >= 0))
+    cells = np.r_[0, rows[there]], np.r_[0, columns[there]]
+    found = values[cells] if isinstance(values, np.ndarray) else values.vindex[cells].rechunk(-1)
+    index = np.full(len(rows), -1)
+    index[there] = 1 + np.arange(len(there))
+    return np.where(index < 0, np.nan, found[np.maximum(index, 0)])

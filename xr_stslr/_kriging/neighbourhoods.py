@@ -17,7 +17,7 @@ import scipy
 from xr_stslr._covariance.points import Pairs, Places
 from xr_stslr._data import geometry
 from xr_stslr._kriging import sizing
-from xr_stslr._kriging.network import Cells, Network
+from xr_stslr._kriging.network import Cells, Network, Window
 from xr_stslr._types import Array
 
 # Stations are chosen among this many times the width, so that others can replace those in a gap.
@@ -83,6 +83,20 @@ class Neighbourhood:
         weights /= weights.sum(axis=1, keepdims=True)
         weights[weights < _LEAST_WEIGHT] = 0
         return nearest, weights / weights.sum(axis=1, keepdims=True)
+
+    def system_numbers(self, network: Network, days: Array) -> Array:
+        """Which of a patch's systems serves each day."""
+        columns, off_stamp = network.locate(days)
+        # Times off the stamps need readings on both sides, and so a system of their own.
+        return 2 * (columns // self.block) + (off_stamp & (self.depth == 0))
+
+    def of_systems(self, window: Window, patch: int, numbers: Array) -> list[Cells]:
+        """The `readings` of the systems with those numbers, for the patch with that number."""
+        blocks, both_sides = np.divmod(numbers, 2)
+        edges = window.blocks(self.block, blocks)
+        return self.readings(
+            window.network, window.seen, self.patches[patch], *edges, both_sides=both_sides
+        )
 
     def readings(
         self,

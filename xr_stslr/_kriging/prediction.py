@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Hashable
 
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from xr_stslr._covariance.model import Model
+from xr_stslr._covariance.points import Points
 from xr_stslr._data.axes import Data
 from xr_stslr._data.clock import Times
 from xr_stslr._data.domain import TargetDomain
+from xr_stslr._data.paired import PairedDomain, label_pairs, paired_times
 from xr_stslr._data.record import Record
 from xr_stslr._data.targets import At, Targets, check_output, read_targets, target_times
 from xr_stslr._data.writing import conforming
 from xr_stslr._kriging.distribution import predictive_of
+from xr_stslr._kriging.paired import krige_pairs
 from xr_stslr._kriging.plan import Wanted, krige
-from xr_stslr._kriging.targets import target_places, warn_if_remote
+from xr_stslr._kriging.targets import target_places, warn_if_remote, within_reach
 from xr_stslr._marginal.advice import warn_if_below_zero
 from xr_stslr._marginal.predictive import Predictive, field_attributes
 from xr_stslr._marginal.request import LEADING, Request
@@ -38,6 +42,8 @@ def predict(
     filter_noise: bool = False,
     quantiles: ArrayLike | None = None,
     exceed: ArrayLike | None = None,
+    paired: bool = False,
+    max_distance: float | None = None,
 ) -> xr.Dataset:
     """Predict by space-time kriging what an instrument would read.
 
@@ -64,6 +70,10 @@ def predict(
     exceed
         One threshold or several, in the readings' units, for the probability of a reading strictly
         above it.
+    paired
+        Whether to predict target i at ``time[i]`` alone. The times default to the targets' own.
+    max_distance
+        In km. Targets with no station within it get NaN. It changes no other result.
 
     Returns
     -------
@@ -71,7 +81,8 @@ def predict(
         ``prediction`` and ``variance``, on (``station``, ``time``) or (``time``, ``y``, ``x``).
         With a transform, also ``lower`` and ``upper``, the ends of the 95% interval. If asked for,
         ``quantiles`` and ``exceedance``, with ``quantile`` or ``threshold`` as a first dimension.
-        ``prediction`` is always the mean. Lazy for dask input.
+        ``prediction`` is always the mean. With `paired`, on ``station`` alone, with ``time`` as a
+        coordinate along it. Lazy for dask input.
 
     References
     ----------
@@ -91,19 +102,25 @@ def predict(
     record, process = read_with(data, model, var)
     targets = read_targets(at, record.sites.space)
     require_covariates(model, targets.dataset, "targets")
-    stamps = target_times(record, time, targets)
-    check_size(record, targets, stamps, request)
+    targets = within_reach(record, targets, max_distance)
+    if paired:
+        stamps = paired_times(record.clock, time, at, targets)
+    else:
+        stamps = target_times(record, time, targets)
+    check_size(record, targets, stamps[:1] if paired else stamps, request)
     warn_if_remote(process, record.sites, targets.sites)
-    predictive = predictive_at(
+    predict_at = _predictive_at_pairs if paired else predictive_at
+    predictive = predict_at(
         record, process, targets, stamps, neighbors, without_errors=filter_noise
     )
+    label = functools.partial(label_pairs, targets) if paired else targets.label
     fields = predictive.fields(request)
     warn_if_below_zero(record, fields["prediction"])
     about = field_attributes(record)
     arrays = {}
     for name, values in fields.items():
         leading = (LEADING,) if values.ndim > 2 else ()
-        arrays[name] = targets.label(values, stamps, record.clock, leading)
+        arrays[name] = label(values, stamps, record.clock, leading)
         arrays[name].attrs = about[name]
     return conforming(request.dataset(arrays, record))
 
@@ -132,4 +149,25 @@ def predictive_at(
     places = target_places(process, record, domain)
     wanted = Wanted(places, domain.days, on.columns, targets.row)
     kriged = krige(record, process, wanted, neighbors=neighbors, without_errors=without_errors)
+    return predictive_of(record, on, places, kriged[..., 0], kriged[..., 1])
+
+
+def _predictive_at_pairs(
+    record: Record,
+    process: Process,
+    targets: Targets,
+    stamps: Array,
+    neighbors: Neighbors,
+    *,
+    without_errors: bool = False,
+) -> Predictive:
+    """On (target, 1), each at its own stamp."""
+    domain = PairedDomain.of(targets, record.clock, stamps)
+    on = process.on(domain)
+    on = on._replace(columns=[column.reshape(-1, 1) for column in on.columns])
+    places = target_places(process, record, domain)
+    points = Points(places, domain.days[:, 0])
+    kriged = krige_pairs(
+        record, process, points, on.columns, neighbors=neighbors, without_errors=without_errors
+    )
     return predictive_of(record, on, places, kriged[..., 0], kriged[..., 1])

@@ -13,6 +13,8 @@ from xr_stslr._types import Array
 
 # The inverse of a larger factor would take over 32 MB.
 _LARGEST_INVERTED = 2000
+# A triangle is multiplied in bands of this many rows, which skips most of its zeros.
+_BAND = 192
 
 
 class System:
@@ -26,14 +28,15 @@ class System:
         self.ordinary = ordinary
 
     @functools.cached_property
-    def _whitener(self) -> Array:
+    def whitener(self) -> Array:
+        """The inverse of the factor."""
         return cholesky.invert(self.lower)
 
     def whiten(self, columns: Array) -> Array:
         """Columns whose covariance is the matrix, as independent ones of unit variance."""
         # For many columns, a product with the inverse is the faster way.
         if len(self.lower) <= min(columns.shape[1], _LARGEST_INVERTED):
-            return self._whitener @ columns
+            return _lower_product(self.whitener, columns)
         return scipy.linalg.solve_triangular(self.lower, columns, lower=True, check_finite=False)
 
     def _centred(self, values: Array) -> tuple[Array, Array, Array]:
@@ -57,6 +60,27 @@ class System:
             variance += (1 - ones @ loads) ** 2 / (ones @ ones)
         # The factorisation refused any matrix for which a negative could be more than rounding.
         return mean + loads.T @ white, np.maximum(variance, 0)
+
+    def predict_combined(
+        self, values: Array, loads: Array, mixtures: Array, prior: Array
+    ) -> tuple[Array, Array]:
+        """As `predict`, for targets whose whitened covariances are `loads` @ `mixtures`."""
+        ones, mean, white = self._centred(values)
+        # kᵀAk is twice the sum over the lower triangle of A, less the diagonal's part.
+        products = loads.T @ loads
+        triangle = 2 * np.tril(products, -1) + np.diag(np.diagonal(products))
+        variance = prior - np.einsum("kt,kt->t", _lower_product(triangle, mixtures), mixtures)
+        if self.ordinary:
+            variance += (1 - ones @ loads @ mixtures) ** 2 / (ones @ ones)
+        return mean + mixtures.T @ (loads.T @ white), np.maximum(variance, 0)
+
+    def weights(self, covariances: Array, totals: Array) -> Array:
+        """Kriging's weights, on (reading, target). If `ordinary`, they add up to the `totals`."""
+        loads = self.whitener @ covariances
+        if self.ordinary:
+            ones = self.whitener.sum(axis=1)
+            loads += np.outer(ones, (totals - ones @ loads) / (ones @ ones))
+        return np.asarray(self.whitener.T @ loads)
 
     def _with_free(self, values: Array, free: Array | None) -> tuple[Array, Array | None]:
         """Ordinary kriging has one free column, the constant. The data come last."""
@@ -139,3 +163,13 @@ class System:
         of_columns = errors[:, :-1]
         error = errors[:, -1] - np.einsum("rk,rk->r", of_columns, coefficients[unit])
         return error[:, None], variances + regression.quadratic_form(of_columns, covariance[unit])
+
+
+def _lower_product(lower: Array, columns: Array) -> Array:
+    if len(lower) <= _BAND:
+        return np.asarray(lower @ columns)
+    product = np.empty(columns.shape)
+    for start in range(0, len(lower), _BAND):
+        stop = start + _BAND
+        np.matmul(lower[start:stop, :stop], columns[:stop], out=product[start:stop])
+    return product

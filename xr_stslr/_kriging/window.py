@@ -10,6 +10,7 @@ import numpy as np
 from xr_stslr._covariance.covariance import Covariance
 from xr_stslr._covariance.points import Places, Points
 from xr_stslr._covariance.tables import LagTable
+from xr_stslr._kriging.exact import LEAST_PLACES, SeparatedSystem
 from xr_stslr._kriging.neighbourhoods import Neighbourhood
 from xr_stslr._kriging.network import Cells, PatchSystems, Window, no_readings, stations_among
 from xr_stslr._kriging.system import System
@@ -60,11 +61,15 @@ def predict(
     wanted = ~known & targets.located[:, None]
 
     prior = predicted.diagonal(Points(targets, days[:, None]))
+    rows = np.flatnonzero(wanted.any(axis=1))
     if neighbourhoods:
-        patches = _by_patch(window, neighbourhoods, targets, days, wanted)
-    else:
-        patches = _at_once(window, exact, wanted)
-    for work in patches:
+        for work in _by_patch(window, neighbourhoods, targets, days, wanted):
+            _add_patch(result, window, work, targets, days, predicted, prior)
+    elif exact is not None and len(rows) >= LEAST_PLACES:
+        separated = SeparatedSystem.of(window, exact, predicted, days)
+        result[rows] = separated.on_days(targets[rows], days, prior[0, rows])
+    elif len(rows):
+        work = _at_once(window, exact, rows, len(days))
         _add_patch(result, window, work, targets, days, predicted, prior)
 
     target, day = np.nonzero(known)
@@ -114,15 +119,12 @@ def _batches(items: Array, covariances_each: int) -> list[Array]:
     return [items] if number == 1 else np.array_split(items, min(number, len(items)))
 
 
-def _at_once(window: Window, exact: System | None, wanted: Array) -> Iterator[_PatchWork]:
+def _at_once(window: Window, exact: System | None, rows: Array, days: int) -> _PatchWork:
     def system(stations: Array, columns: Array) -> System:
         assert exact is not None  # it is None only if there are no readings to ask about
         return exact
 
-    rows = np.flatnonzero(wanted.any(axis=1))
-    if len(rows):
-        times = np.arange(wanted.shape[1])
-        yield _PatchWork(rows, np.ones(len(rows)), [times], [window.everything()], system)
+    return _PatchWork(rows, np.ones(len(rows)), [np.arange(days)], [window.everything()], system)
 
 
 def _by_patch(
@@ -133,23 +135,16 @@ def _by_patch(
     wanted: Array,
 ) -> Iterator[_PatchWork]:
     network = window.network
-    columns, off_stamp = network.locate(days)
     for neighbourhood in neighbourhoods:
         suited = network.is_station(targets) == neighbourhood.history
         rows = np.flatnonzero(wanted.any(axis=1) & suited)
         if not len(rows):
             continue
-        # Times off the stamps need readings on both sides, and so a system of their own.
-        system_of = 2 * (columns // neighbourhood.block) + (off_stamp & (neighbourhood.depth == 0))
+        system_of = neighbourhood.system_numbers(network, days)
         for number, chosen, weights in neighbourhood.blend(network, targets[rows]):
-            patch = neighbourhood.patches[number]
             needed = wanted[rows[chosen]].any(axis=0)
             systems = np.unique(system_of[needed])
-            blocks, both_sides = np.divmod(systems, 2)
-            edges = window.blocks(neighbourhood.block, blocks)
-            readings = neighbourhood.readings(
-                network, window.seen, patch, *edges, both_sides=both_sides
-            )
+            readings = neighbourhood.of_systems(window, number, systems)
             times = [np.flatnonzero(needed & (system_of == system)) for system in systems]
             patch_systems = PatchSystems(window, readings)
             yield _PatchWork(rows[chosen], weights, times, readings, patch_systems.get)

@@ -65,7 +65,7 @@ class VaryingScale(Scale):
         of_time = np.zeros((1, 1))
         of_station = np.zeros((1, 1))
         if self.by_time is not None:
-            of_time = np.log(self.by_time.squares(domain, past_only=view.past_only))[None, :]
+            of_time = np.atleast_2d(np.log(self.by_time.squares(domain, past_only=view.past_only)))
         if self.by_station is not None:
             of_station = np.log(self.by_station.squares(domain.sites, history))[:, None]
         if not view.kriged:
