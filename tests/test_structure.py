@@ -23,9 +23,9 @@ ARRAY_CODE = {
     for folder, names in {
         "_covariance": "cholesky correlations covariance gaps kernel offsets points "
         "separation spartan_tables spectra tables turning_bands",
-        "_data": "geometry",
-        "_kriging": "exact interpolators leaving_out neighbourhoods network pairs sizing system "
-        "window",
+        "_data": "geometry quadrature",
+        "_kriging": "block_errors block_sums blocks exact interpolators leaving_out "
+        "neighbourhoods network pairs sizing spells system window",
         "_likelihood": "gaussian vecchia",
         "_mean": "regression",
         "_simulation": "fields",

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from xr_stslr._io import assign_stations, from_cf, from_table, read_csv, read_epa
     from xr_stslr._kriging.filling import fill_gaps
     from xr_stslr._kriging.interpolation import interpolate
+    from xr_stslr._kriging.means import predict_mean
     from xr_stslr._kriging.prediction import predict
     from xr_stslr._likelihood.likelihood import log_likelihood
     from xr_stslr._results.covariance_grid import covariance
@@ -82,6 +83,7 @@ __all__ = [
     "log_likelihood",
     "plot_validation",
     "predict",
+    "predict_mean",
     "read_csv",
     "read_epa",
     "set_axes",

@@ -62,6 +62,7 @@ class StslrAccessor:
     get_fit = _DeferredMethod()
     grid = _DeferredMethod()
     predict = _DeferredMethod()
+    predict_mean = _DeferredMethod()
     fill_gaps = _DeferredMethod()
     cross_validate = _DeferredMethod()
     plot_validation = _DeferredMethod()

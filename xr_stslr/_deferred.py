@@ -15,6 +15,7 @@ MODULES = {
     "_io": ("assign_stations", "from_cf", "from_table", "read_csv", "read_epa"),
     "_kriging.interpolation": ("interpolate",),
     "_kriging.filling": ("fill_gaps",),
+    "_kriging.means": ("predict_mean",),
     "_kriging.prediction": ("predict",),
     "_likelihood.likelihood": ("log_likelihood",),
     "_results.covariance_grid": ("covariance",),

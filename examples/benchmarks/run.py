@@ -7,6 +7,7 @@ from pathlib import Path
 NAMES = (
     "variograms",
     "kriging",
+    "uses",
     "simulation",
     "scaling",
     "loading",

@@ -82,7 +82,7 @@ class Separation:
 
 
 def _trial_lags(days: Array, quantum: float) -> Array:
-    """Zero, and lags from the shortest to the longest; only whole steps, if the days keep to some."""
+    """Zero, and lags from the shortest to the longest; in whole steps, if the days have any."""
     days = np.unique(days)
     gaps = np.diff(days)
     gaps = gaps[gaps > quantum]

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xr_stslr._data.clock import Clock, Times
 from xr_stslr._data.domain import TargetDomain
@@ -33,10 +36,11 @@ def paired_times(clock: Clock, time: Times | None, at: At, targets: Targets) -> 
                 "paired=True needs a time for each target. Give them as time=, or as a column of "
                 "dates that is called 'time' or 'date'."
             )
-    if np.ndim(time) != 1 or np.size(time) != len(targets.sites):
+    shape = np.shape(cast("ArrayLike", time))
+    if shape != (len(targets.sites),):
         raise ValueError(
             f"paired=True needs one time for each target, but there are "
-            f"{count(len(targets.sites), 'target')} and {count(np.size(time), 'time')}. Give a "
+            f"{count(len(targets.sites), 'target')} and {count(math.prod(shape), 'time')}. Give a "
             "list with as many times, or leave out paired= for every target at every time."
         )
     _check_order(time, at)
@@ -67,7 +71,7 @@ def _check_order(time: Times, at: At) -> None:
 
 @dataclass(frozen=True, eq=False)
 class PairedDomain(TargetDomain):
-    """Its `days` are on (place, 1), so whatever varies by place or by time does so down a column."""
+    """Its `days` are on (place, 1), so what varies by place or by time does so down a column."""
 
     @classmethod
     def of(cls, targets: Targets, clock: Clock, stamps: Array) -> PairedDomain:

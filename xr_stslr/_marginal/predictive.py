@@ -138,9 +138,9 @@ def _uniform(row: Array, column: Array) -> Array:
     return ((state ^ (state >> 31)) >> 11) * 2.0**-53
 
 
-def field_attributes(record: Record) -> dict[str, dict[str, str]]:
-    """The CF attributes of each of `Predictive.fields`."""
-    name = record.name
+def field_attributes(record: Record, name: str | None = None) -> dict[str, dict[str, str]]:
+    """The CF attributes of each of `Predictive.fields`, for the record's variable or a `name`."""
+    name = name or record.name
     units = record.units
     return {
         "prediction": {"long_name": f"predicted {name}", "units": units},

@@ -1,0 +1,170 @@
+"""Means of blocks in the readings' units, where those are not simply the normal values.
+
+The mean is that of the map at the nodes. Its variance is that of the mean of the normal values,
+which block kriging gives, times a ratio: the variance that a simple model of the errors gives for
+the readings, over what it gives for the normal values.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from xr_stslr._covariance.covariance import Covariance
+from xr_stslr._data.record import Record
+from xr_stslr._kriging.block_errors import Correlations, correlations
+from xr_stslr._kriging.block_kriging import BlockPeriods
+from xr_stslr._kriging.blocks import Blocks
+from xr_stslr._kriging.distribution import predictive_of
+from xr_stslr._kriging.plan import Wanted, krige
+from xr_stslr._kriging.spells import Stretch
+from xr_stslr._marginal.hermite import ORDERS, hermite_series
+from xr_stslr._marginal.marginal import Marginal
+from xr_stslr._messages import Neighbors
+from xr_stslr._parallel import blockwise, graph
+from xr_stslr._parallel.graph import Values
+from xr_stslr._process import ProcessOnDomain
+from xr_stslr._types import Array
+
+
+class _Spell(NamedTuple):
+    """The `sums` of the readings, on (block,); `variances` of the model, on (view, 1 + order,
+    block); and the `series` summed over time, on (1 + order, node). The normal values come first.
+    """
+
+    sums: Array
+    variances: Array
+    series: Array
+
+
+def in_readings(
+    record: Record,
+    on: ProcessOnDomain,
+    wanted: BlockPeriods,
+    variance: Values,
+    *,
+    neighbors: Neighbors,
+) -> tuple[Values, Values]:
+    """The mean and its variance, on (block, period), from the `variance` of the normal values'."""
+    process = on.process
+    covariance = process.covariance
+    days = wanted.days
+    tiles = _map_at_nodes(record, on, wanted, neighbors)
+    stations = graph.shared(process.stations(record))
+    longest = max(np.ptp(days[a:b]) for s in wanted.stretches for a, b in graph.spans(s.periods))
+    step = float(np.median(np.diff(days))) if len(days) > 1 else 1.0
+    common = graph.shared(process.marginal), _own_variance(covariance), graph.shared(days)
+    nodes = []
+    for run, of_run in zip(wanted.runs, tiles, strict=True):
+        blocks = graph.shared(wanted.blocks[np.arange(*run)])
+        model = graph.task(correlations, covariance, stations, blocks, step, float(longest))
+        arrays = iter(of_run)
+        for stretch in wanted.stretches:
+            parts = [
+                graph.task(_of_spells, *common, blocks, model, edges, *next(arrays))
+                for edges in stretch.tasks
+            ]
+            nodes.append(graph.task(_of_periods, common[-1], blocks, model, stretch, *parts))
+    found = wanted.assemble(nodes, 5, lazy=record.lazy)
+    (scaled,) = blockwise.elementwise(_scaled, 1, variance, *(found[..., k] for k in range(1, 5)))
+    return found[..., 0], scaled
+
+
+def _own_variance(covariance: Covariance) -> float:
+    """The part of a reading's variance that no other place shares."""
+    return replace(covariance, kernels=covariance.station_kernels).sill
+
+
+def _map_at_nodes(
+    record: Record, on: ProcessOnDomain, wanted: BlockPeriods, neighbors: Neighbors
+) -> Array:
+    """On (run, task, array): the nodes of kriging's variance, and of the mean and the variance of
+    the normal values. The map is lazy, so that it is never held whole.
+    """
+    import dask.array
+
+    if not record.lazy:
+        name = graph.new_key("readings")
+        record = replace(record, values=dask.array.from_array(record.values, -1, name=name))
+    places = wanted.blocks.nodes
+    kriged = krige(record, on.process, Wanted(places, wanted.days, on.columns), neighbors=neighbors)
+    predictive = predictive_of(record, on, places, kriged[..., 0], kriged[..., 1])
+    of_runs = tuple(int(np.ptp(wanted.blocks.edges[list(run)])) for run in wanted.runs)
+    of_tasks = tuple(int(np.ptp(edges)) for each in wanted.stretches for edges in each.tasks)
+    arrays = kriged[..., 1], predictive.mean, predictive.variance
+    chunked = [dask.array.asarray(array).rechunk((of_runs, of_tasks)) for array in arrays]
+    return np.stack([array.to_delayed(optimize_graph=False) for array in chunked], axis=-1)
+
+
+def _of_spells(
+    marginal: Marginal,
+    own_variance: float,
+    days: Array,
+    blocks: Blocks,
+    model: list[Correlations],
+    edges: Array,
+    kriging: Array,
+    mean: Array,
+    variance: Array,
+) -> list[_Spell]:
+    """For each spell with those `edges` among the days. The arrays are on (node, day)."""
+    # What a node shares with no other place averages out over an area, and adds to no covariance.
+    own = own_variance * (blocks.widths > 0)[:, None]
+    spells = []
+    for start, stop in graph.spans(edges):
+        times = slice(start - edges[0], stop - edges[0])
+        expected, series = hermite_series(marginal, mean[:, times], variance[:, times])
+        total = kriging[:, times]
+        shared = np.maximum(total - own, 0)
+        series = np.concatenate([np.sqrt(shared)[None], series])
+        share = np.sqrt(shared / np.maximum(total, 1e-300))
+        for order in range(1, ORDERS + 1):
+            series[order:] *= share
+        series *= blocks.weights[:, None]
+        variances = _summed(blocks, model, series, days[start:stop])
+        spells.append(_Spell(blocks.mean(expected.sum(axis=1)), variances, series.sum(axis=2)))
+    return spells
+
+
+def _summed(
+    blocks: Blocks, model: list[Correlations], series: Array, days: Array, *, apart: bool = False
+) -> Array:
+    sums = np.empty((2, len(series), len(blocks)))
+    for batch in model:
+        weights = blocks.weights[batch.nodes]
+        sums[..., batch.blocks] = batch.summed(series[:, batch.nodes], days, weights, apart=apart)
+    return sums
+
+
+def _of_periods(
+    days: Array, blocks: Blocks, model: list[Correlations], stretch: Stretch, *parts: list[_Spell]
+) -> Array:
+    """On (block, period, 5): the mean, and then the model's variances as `_scaled` takes them."""
+    spells = [spell for part in parts for spell in part]
+    edges = stretch.spells
+    middles = np.add.reduceat(days[: edges[-1]], edges[:-1]) / np.diff(edges)
+    found = []
+    for first, last in graph.spans(np.searchsorted(edges, stretch.periods)):
+        own = spells[first:last]
+        times = edges[last] - edges[first]
+        variances = np.sum([spell.variances for spell in own], axis=0)
+        if len(own) > 1:
+            series = np.stack([spell.series for spell in own], axis=-1)
+            variances += _summed(blocks, model, series, middles[first:last], apart=True)
+        variances = np.maximum([*variances[:, 0], *variances[:, 1:].sum(axis=1)], 0) / times**2
+        found.append(np.c_[np.sum([spell.sums for spell in own], axis=0) / times, variances.T])
+    return np.stack(found, axis=1)
+
+
+def _scaled(
+    variance: Array, kriged: Array, free: Array, kriged_readings: Array, free_readings: Array
+) -> tuple[Array]:
+    """The true `variance` says how far the errors are from the model's first view, and toward its
+    second, as they are in a forecast.
+    """
+    toward = np.clip((variance - kriged) / np.maximum(free - kriged, 1e-150), 0, 1)
+    normal = kriged + toward * (free - kriged)
+    readings = kriged_readings + toward * (free_readings - kriged_readings)
+    return (readings * (variance / np.where(normal > 0, normal, np.inf)),)

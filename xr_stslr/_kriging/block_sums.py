@@ -1,0 +1,238 @@
+"""Local kriging of the sum of a block over a spell of times.
+
+The sum of a map's predictions is a weighted sum of readings, with the weights w. Its error has the
+variance C(block, block) − 2 wᵀC(readings, block) + wᵀC(readings, readings) w. That holds for any
+weights, so it counts the covariance between the errors of different systems.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xr_stslr._covariance.separation import Separation
+from xr_stslr._kriging.blocks import Blocks
+from xr_stslr._kriging.neighbourhoods import Neighbourhood
+from xr_stslr._kriging.network import (
+    Cells,
+    Network,
+    PatchSystems,
+    Window,
+    no_readings,
+    stations_among,
+)
+from xr_stslr._types import Array
+
+
+class SpellSums(NamedTuple):
+    """The kriged `sums` on (block, field), and the `variance` of their errors.
+
+    `weights` are those of the `stations`, summed over time, on (station, block). `wanted` is on
+    (block, time), and is false where a reading stands for itself.
+    """
+
+    sums: Array
+    variance: Array
+    stations: Array
+    weights: Array
+    wanted: Array
+
+
+@dataclass(frozen=True, eq=False)
+class BlockTables:
+    """Covariances at the lags of a separation, which are on the first axis: of each block with
+    itself, on (station, block), and on (station, station).
+    """
+
+    stations: Array
+    within: Array
+    across: Array
+    among: Array
+
+    @classmethod
+    def of(
+        cls, separation: Separation, network: Network, stations: Array, within: Array, across: Array
+    ) -> BlockTables:
+        places = network.stations[stations]
+        return cls(stations, within, across, separation.between(places, places))
+
+    def variance(self, stations: Array, weights: Array, counts: Array, factors: Array) -> Array:
+        """Of each block times its `counts` at some times, less the readings times their `weights`.
+
+        The weights are on (station, time, block), and the `factors` on (lag, time, time).
+        """
+        rows = np.searchsorted(self.stations, stations)
+        variance = np.zeros(weights.shape[2])
+        flat = weights.reshape(len(rows), len(counts) * len(variance))
+        for lag, factor in enumerate(factors):
+            if not factor.any():
+                continue
+            reach = factor @ counts
+            variance += self.within[lag] * (counts @ reach)
+            variance -= 2 * np.einsum("sb,sb->b", self.across[lag, rows], reach @ weights)
+            in_space = (self.among[lag][np.ix_(rows, rows)] @ flat).reshape(weights.shape)
+            variance += np.einsum("stb,stb->b", in_space, factor @ weights)
+        return variance
+
+
+@dataclass(frozen=True, eq=False)
+class _Patch:
+    """A patch's part in some `blocks`: its `shares` of them, and the `table` of their covariances
+    with its `stations`. `readings` has those of each system, by the numbers in `system_of` a day.
+    """
+
+    blocks: Array
+    shares: Array
+    stations: Array
+    table: Array
+    system_of: Array
+    readings: dict[int, Cells]
+    systems: PatchSystems
+
+
+def local_sums(
+    window: Window,
+    neighbourhoods: tuple[Neighbourhood, ...],
+    separation: Separation,
+    blocks: Blocks,
+    days: Array,
+    edges: Array,
+) -> list[SpellSums]:
+    """For each spell with those `edges` among the sorted `days`."""
+    network = window.network
+    own = blocks.nodes.stations[blocks.edges[:-1]]
+    is_station = own < len(network.stations)
+    columns, off_stamp = network.locate(days)
+    columns = columns - window.first
+    wanted = np.ones((len(blocks), len(days)), bool)
+    wanted[is_station] = ~window.seen[own[is_station, None], columns] | off_stamp
+    patches = list(_patches(window, neighbourhoods, separation, blocks, days))
+    tables = _tables(network, separation, blocks, patches, own[is_station])
+    found = []
+    for start, stop in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True):
+        times = np.arange(start, stop)
+        known, time = np.nonzero(~wanted[:, times])
+        spell = _Spell(window, patches, days, times, (own[known], columns[times[time]]))
+        spell.add_known(known)
+        factors = separation.in_time(spell.days[:, None] - spell.days)
+        for patch in patches:
+            spell.add_patch(patch, factors, wanted)
+        variance = tables.variance(spell.stations, spell.weights, spell.counts, factors)
+        totals = spell.weights.sum(axis=1)
+        found.append(SpellSums(spell.sums, variance, spell.stations, totals, wanted[:, times]))
+    return found
+
+
+def _patches(
+    window: Window,
+    neighbourhoods: tuple[Neighbourhood, ...],
+    separation: Separation,
+    blocks: Blocks,
+    days: Array,
+) -> Iterator[_Patch]:
+    network = window.network
+    for neighbourhood in neighbourhoods:
+        suited = np.flatnonzero(network.is_station(blocks.nodes) == neighbourhood.history)
+        if not len(suited):
+            continue
+        system_of = neighbourhood.system_numbers(network, days)
+        numbers = np.unique(system_of)
+        for number, chosen, shares in neighbourhood.blend(network, blocks.nodes[suited]):
+            readings = neighbourhood.of_systems(window, number, numbers)
+            stations = stations_among(readings)
+            rows, part = blocks.part(suited[chosen], shares)
+            yield _Patch(
+                rows,
+                part.mean(np.ones(len(chosen))),
+                stations,
+                part.to_stations(separation, network.stations[stations]),
+                system_of,
+                dict(zip(numbers.tolist(), readings, strict=True)),
+                PatchSystems(window, readings),
+            )
+
+
+def _tables(
+    network: Network, separation: Separation, blocks: Blocks, patches: list[_Patch], own: Array
+) -> BlockTables:
+    stations = np.unique(np.concatenate([own, *(patch.stations for patch in patches)]))
+    if len(patches) == 1 and len(patches[0].stations) == len(stations):
+        across = patches[0].table
+    else:
+        across = blocks.to_stations(separation, network.stations[stations])
+    within = blocks.within(separation.covariance, separation.lags)
+    return BlockTables.of(separation, network, stations, within, across)
+
+
+class _Spell:
+    """The weights of one spell, on (station, day, block), as they are gathered.
+
+    Its `days` are those of its readings and of its `times`, which have the `counts` one.
+    """
+
+    def __init__(
+        self, window: Window, patches: list[_Patch], days: Array, times: Array, known: Cells
+    ) -> None:
+        self._window = window
+        self._times = times
+        self._known = known
+        cells = [known]
+        for patch in patches:
+            cells += [patch.readings[number] for number in np.unique(patch.system_of[times])]
+        self.stations = stations_among(cells)
+        read = window.days[np.unique(np.concatenate([columns for _, columns in cells]))]
+        self.days = np.union1d(read, days[times])
+        self._own_days = np.searchsorted(self.days, days[times])
+        self.counts = np.bincount(self._own_days, minlength=len(self.days)).astype(float)
+        blocks = 1 + max(patch.blocks[-1] for patch in patches)
+        self.weights = np.zeros((len(self.stations), len(self.days), blocks))
+        self.sums = np.zeros((blocks, window.fields))
+
+    def _place_of(self, cells: Cells) -> Cells:
+        days = self._window.days[cells[1]]
+        return np.searchsorted(self.stations, cells[0]), np.searchsorted(self.days, days)
+
+    def add_known(self, blocks: Array) -> None:
+        """Each known reading stands for itself, in one of those blocks."""
+        self.weights[(*self._place_of(self._known), blocks)] = 1
+        np.add.at(self.sums, blocks, self._window.take(*self._known))
+
+    def add_patch(self, patch: _Patch, factors: Array, wanted: Array) -> None:
+        system_of = patch.system_of[self._times]
+        wanted = wanted[np.ix_(patch.blocks, self._times)]
+        for number in np.unique(system_of).tolist():
+            times = system_of == number
+            cells = patch.readings[number]
+            if not wanted[:, times].any():
+                continue
+            if not len(cells[0]):
+                if self._window.network.ordinary:
+                    raise no_readings()
+                continue
+            stations, days = self._place_of(cells)
+            to_times = factors[:, days[:, None], self._own_days[times]]
+            covariances = _covariances(patch, cells[0], to_times, wanted[:, times])
+            totals = patch.shares * wanted[:, times].sum(axis=1)
+            weights = patch.systems.get(*cells).weights(covariances, totals)
+            if len(patch.blocks) == len(self.sums):
+                self.weights[stations, days] += weights
+            else:
+                self.weights[stations[:, None], days[:, None], patch.blocks] += weights
+            self.sums[patch.blocks] += weights.T @ self._window.take(*cells)
+
+
+def _covariances(patch: _Patch, stations: Array, factors: Array, wanted: Array) -> Array:
+    """On (reading, block): with the sum of the patch's part over the times that are `wanted`.
+
+    The readings are at those `stations`, and their `factors` are on (lag, reading, time).
+    """
+    rows = np.searchsorted(patch.stations, stations)
+    times = np.ones((wanted.shape[1], 1)) if wanted.all() else wanted.T.astype(float)
+    covariances = np.zeros((len(rows), len(wanted)))
+    for table, factor in zip(patch.table, factors, strict=True):
+        if factor.any():
+            covariances += table[rows] * (factor @ times)
+    return covariances

@@ -1,0 +1,86 @@
+"""Periods cut into spells, which are short enough to hold every pair of their times."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xr_stslr._covariance.separation import Separation
+from xr_stslr._types import Array
+
+# A season of days is one spell. The cost of each time grows with the length of its spell.
+_TIMES_PER_SPELL = 128
+# A spell ends where the next time is this many usual steps away.
+_LONGEST_PAUSE = 32
+# A task takes the spells of up to this many times, so a year of days shares its tables.
+_TIMES_PER_TASK = 384
+# The lags between spells are counted on up to this many steps.
+_MOST_STEPS = 1_000_000
+
+
+class Stretch(NamedTuple):
+    """The whole `periods` with those edges among the times, and the edges of the spells of each of
+    their `tasks`. Only a period that is alone has several tasks.
+    """
+
+    periods: Array
+    tasks: list[Array]
+
+    @property
+    def spells(self) -> Array:
+        return np.unique(np.concatenate(self.tasks))
+
+    @property
+    def span(self) -> tuple[int, int]:
+        return int(self.periods[0]), int(self.periods[-1])
+
+
+def stretches(days: Array, edges: Array, step: float) -> list[Stretch]:
+    """For periods with those `edges` among the sorted `days`, of a record with that `step`."""
+    gaps = np.diff(days)
+    pause = _LONGEST_PAUSE * max(step, np.median(gaps) if len(gaps) else 0)
+    ends = np.union1d(edges, np.flatnonzero(gaps > pause) + 1)
+    cuts = [
+        np.linspace(start, stop, -(-(stop - start) // _TIMES_PER_SPELL) + 1).astype(int)
+        for start, stop in zip(ends[:-1].tolist(), ends[1:].tolist(), strict=True)
+    ]
+    spells = np.unique(np.concatenate(cuts))
+    found = []
+    for periods in _packed(edges):
+        first, last = np.searchsorted(spells, periods[[0, -1]])
+        found.append(Stretch(periods, _packed(spells[first : last + 1])))
+    return found
+
+
+def _packed(edges: Array) -> list[Array]:
+    """The edges in runs that each span a task's times, or one interval if that is longer."""
+    runs = []
+    first = 0
+    while first < len(edges) - 1:
+        last = np.searchsorted(edges, edges[first] + _TIMES_PER_TASK, "right") - 1
+        last = max(int(last), first + 1)
+        runs.append(edges[first : last + 1])
+        first = last
+    return runs
+
+
+def between_spells(separation: Separation, days: Array, edges: Array) -> Array:
+    """On (factor, spell, spell): the mean of each factor over the lags between two spells, and
+    zero within one. A spell has those `edges` among the `days`, and counts as evenly spread.
+    """
+    gaps = np.diff(days)
+    step = max(float(np.median(gaps)), np.ptp(days) / _MOST_STEPS)
+    ticks = np.r_[0, np.cumsum(np.maximum(np.rint(gaps / step), 1))].astype(int)
+    first = ticks[edges[:-1]]
+    after = ticks[edges[1:] - 1] + 1
+    # The sum over two ranges of a function of their lag is a second difference of its double sum.
+    factors = separation.in_time(np.arange(ticks[-1] + 1) * step)
+    twice = np.pad(factors.cumsum(axis=1).cumsum(axis=1), ((0, 0), (1, 0)))
+
+    def at(earlier: Array, later: Array) -> Array:
+        return twice[:, np.maximum(later - earlier[:, None], 0)]
+
+    sums = at(first, after) - at(first, first) - at(after, after) + at(after, first)
+    means = np.triu(sums / np.outer(after - first, after - first), 1)
+    return means + means.transpose(0, 2, 1)
