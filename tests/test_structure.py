@@ -22,7 +22,7 @@ ARRAY_CODE = {
     f"{folder}.{name}"
     for folder, names in {
         "_covariance": "cholesky correlations covariance gaps kernel offsets points "
-        "separation spartan_tables spectra tables turning_bands",
+        "separation spartan_tables spectra splines tables turning_bands",
         "_data": "geometry quadrature",
         "_kriging": "block_errors block_sums blocks exact interpolators leaving_out "
         "neighbourhoods network pairs sizing spells system window",

@@ -93,7 +93,7 @@ def main() -> None:
     cells = ozone.stslr.grid(spacing=200 if bench.quick else 4.15)
     maps, cost = timed(lambda: ozone.stslr.predict(ozone.stslr.fit(), cells))
     print(
-        f"Exact kriging of 16 stations onto {maps.prediction[0].size:,} cells × 89 days: {cost:.3g} s"
+        f"Exactly, 16 stations onto {maps.prediction[0].size:,} cells × 89 days: {cost:.3g} s"
     )
 
 

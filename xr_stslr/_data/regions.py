@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,6 +24,8 @@ from xr_stslr._types import Array
 _STEP_KM = 0.01
 # Longitude has no length at a pole. This is about 10 m from it.
 _HIGHEST_LATITUDE = 89.9999
+# For pieces at some sites, and the longest sides of their whole polygons: theirs at most, in km.
+Limit = Callable[[Sites, Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,15 +49,14 @@ class Regions:
         return Regions(self.targets, self.sites[nodes], owner, weights, self.widths[nodes])
 
 
-def read_regions(over: At, space: Space, limit: Callable[[Sites, Array], Array]) -> Regions:
-    """`limit` gives the longest side in km of a piece at each of some sites in the `space`, from
-    that of its whole polygon.
-    """
+def read_regions(over: At, space: Space, limits: Sequence[Limit]) -> list[Regions]:
+    """The regions, cut to each of the `limits`."""
     shapes = _shapes_of(over)
     if shapes is None or (shapely.get_type_id(shapes) == shapely.GeometryType.POINT).all():
         targets = read_targets(over, space)
         size = len(targets.sites)
-        return Regions(targets, targets.sites, np.arange(size), np.ones(size), np.zeros(size))
+        points = Regions(targets, targets.sites, np.arange(size), np.ones(size), np.zeros(size))
+        return [points] * len(limits)
     targets = _one_place_each(over, shapes, space)
     is_area = shapely.area(shapes) > 0
     own = targets.space
@@ -70,9 +71,12 @@ def read_regions(over: At, space: Space, limit: Callable[[Sites, Array], Array])
         x, y = _on_the_globe(xy, own).T
         return Sites(x, y, own).to(space)
 
-    steps = functools.partial(_steps, own, targets.sites.names[is_area])
-    nodes = nodes_of(rings, steps, lambda xy, sides: limit(in_space(xy), sides))
-    return _with_points(targets, is_area, nodes, in_space(nodes.xy))
+    def cut(limit: Limit) -> Regions:
+        steps = functools.partial(_steps, own, targets.sites.names[is_area])
+        nodes = nodes_of(rings, steps, lambda xy, sides: limit(in_space(xy), sides))
+        return _with_points(targets, is_area, nodes, in_space(nodes.xy))
+
+    return [cut(limit) for limit in limits]
 
 
 def _shapes_of(over: At) -> Array | None:

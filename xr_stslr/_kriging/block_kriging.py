@@ -31,8 +31,8 @@ from xr_stslr._parallel.slabs import column_windows
 from xr_stslr._process import Process
 from xr_stslr._types import Array
 
-# In sills. The variance of a large area's mean over a year can be as small as 1e-4 of one.
-_TOLERANCE = 1e-6
+# In sills. What it leaves out is smooth in space, so nearly all of it cancels in kriging's errors.
+_TOLERANCE = 1e-4
 # For each pair of stations, at about a dozen lags and in a kernel's temporary arrays.
 _BYTES_PER_PAIR = 150
 

@@ -24,9 +24,13 @@ _OF_NEAREST = 1.5
 _LEAST_OF_SPACING = 0.3
 _LEAST_OF_POLYGON = 0.4
 # For detail that the stations' spacing does not reflect, pieces go down to these shares of the
-# polygon's side: for a term shorter than they are, and for a raster.
+# polygon's side: for a short term near a station, and for a raster.
 _FOR_SHORT_TERMS = 0.55
 _FOR_RASTERS = 0.1
+# The share of a short term that a polygon loses at its outline comes out right for pieces of this
+# many lengths. Below that share of the polygon's side, the outline has too few pieces to matter.
+_LENGTHS_PER_DETAIL = 2.0
+_LEAST_DETAIL = 0.17
 # A run has up to this many blocks and nodes, which keeps a task's weights to some tens of MB, and
 # lies among this many stations, since its cost grows as their square.
 _BLOCKS_PER_RUN = 512
@@ -56,8 +60,14 @@ class Resolution:
             spacing = np.maximum(spacing, _LEAST_OF_POLYGON * polygon)
         least = np.minimum(_LEAST_OF_SPACING * spacing, _LEAST_OF_POLYGON * polygon)
         side = np.clip(_OF_NEAREST * nearest, least, _OF_SPACING * spacing)
-        side = np.minimum(side, np.maximum(self.shortest, _FOR_SHORT_TERMS * polygon))
+        for_short_terms = np.maximum(_FOR_SHORT_TERMS * polygon, nearest)
+        side = np.minimum(side, np.maximum(self.shortest, for_short_terms))
         return np.minimum(side, _FOR_RASTERS * polygon) if self.rasters else side
+
+    def finest_side(self, centres: Sites, polygon: Array) -> Array:
+        """As `longest_side`, for a polygon's covariance with itself."""
+        detail = np.maximum(_LENGTHS_PER_DETAIL * self.shortest, _LEAST_DETAIL * polygon)
+        return np.minimum(self.longest_side(centres, polygon), detail)
 
 
 def runs_of(blocks: Blocks, stations: Array) -> list[Array]:

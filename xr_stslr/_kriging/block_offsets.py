@@ -29,15 +29,13 @@ class BlockOffsets(NamedTuple):
         """A block that spans patches takes from each the covariance of its part with the whole."""
         covariance = offsets.network.covariance
         expected = np.zeros((len(blocks), *offsets.of_stations.shape[1:]))
-        variance = np.zeros((len(covariance.periods), len(blocks)))
+        variance = np.vstack([blocks.within(part, _AT_ONE_TIME) for part in covariance.by_period])
         for number, nodes, shares in offsets._blend(blocks.nodes):
             rows = np.unique(blocks.owner[nodes])
             whole = blocks[rows]
             part = np.zeros(len(blocks.nodes))
             part[nodes] = blocks.weights[nodes] * shares
             part = part[blocks.rows_of(rows)]
-            for k, of_period in enumerate(covariance.by_period):
-                variance[k, rows] += whole.within(of_period, _AT_ONE_TIME, part)[0]
             if (field := offsets.fields[number]) is not None:
                 of_part, explained = _from_field(field, whole, part)
                 expected[rows] += of_part

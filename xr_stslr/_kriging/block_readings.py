@@ -80,8 +80,8 @@ def _own_variance(covariance: Covariance) -> float:
 def _map_at_nodes(
     record: Record, on: ProcessOnDomain, wanted: BlockPeriods, neighbors: Neighbors
 ) -> Array:
-    """On (run, task, array): the nodes of kriging's variance, and of the mean and the variance of
-    the normal values. The map is lazy, so that it is never held whole.
+    """On (run, task, array): the nodes of kriging's variance, of the normal values' mean and
+    variance, and of any known readings. The map is lazy, so that it is never held whole.
     """
     import dask.array
 
@@ -93,7 +93,9 @@ def _map_at_nodes(
     predictive = predictive_of(record, on, places, kriged[..., 0], kriged[..., 1])
     of_runs = tuple(int(np.ptp(wanted.blocks.edges[list(run)])) for run in wanted.runs)
     of_tasks = tuple(int(np.ptp(edges)) for each in wanted.stretches for edges in each.tasks)
-    arrays = kriged[..., 1], predictive.mean, predictive.variance
+    arrays = [kriged[..., 1], predictive.mean, predictive.variance]
+    if predictive.known is not None:
+        arrays.append(predictive.known)
     chunked = [dask.array.asarray(array).rechunk((of_runs, of_tasks)) for array in arrays]
     return np.stack([array.to_delayed(optimize_graph=False) for array in chunked], axis=-1)
 
@@ -108,6 +110,7 @@ def _of_spells(
     kriging: Array,
     mean: Array,
     variance: Array,
+    known: Array | None = None,
 ) -> list[_Spell]:
     """For each spell with those `edges` among the days. The arrays are on (node, day)."""
     # What a node shares with no other place averages out over an area, and adds to no covariance.
@@ -116,6 +119,10 @@ def _of_spells(
     for start, stop in graph.spans(edges):
         times = slice(start - edges[0], stop - edges[0])
         expected, series = hermite_series(marginal, mean[:, times], variance[:, times])
+        if known is not None:
+            unknown = np.isnan(known[:, times])
+            expected = np.where(unknown, expected, known[:, times])
+            series *= unknown
         total = kriging[:, times]
         shared = np.maximum(total - own, 0)
         series = np.concatenate([np.sqrt(shared)[None], series])

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import scipy
 
 from xr_stslr._covariance.covariance import VALUES_AT_ONCE, Covariance
-from xr_stslr._covariance.points import Places
+from xr_stslr._covariance.points import Pairs, Places
 from xr_stslr._covariance.separation import Separation
 from xr_stslr._types import Array
 
@@ -19,6 +21,9 @@ from xr_stslr._types import Array
 # exponential whose length is down to a tenth of the width to within 0.01 of its sill.
 _OWN_DISTANCES = (0.3, 1.0)
 _OWN_WEIGHTS = (1 / 0.91, -0.09 / 0.91)
+# A block has a bin for each node, and at least this many. They are even in the root of distance,
+# and each is taken at its own mean, which keeps an exponential of any length to 0.1%.
+_LEAST_BINS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,13 +31,16 @@ class Blocks:
     """Block k has the `nodes` from `edges[k]` to `edges[k + 1]`, whose `weights` add up to one.
 
     A node stands for a cell that is `widths` km across. One of no width is an instrument, and the
-    only node of its block.
+    only node of its block. `detail` has the same blocks with more nodes, if there are any.
     """
 
     nodes: Places
     edges: Array
     weights: Array
     widths: Array
+    detail: Blocks | None = None
+    # Several parts of a covariance ask for these, and they are the same for each.
+    _bins: dict[object, tuple[Array, ...]] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.edges) - 1
@@ -40,7 +48,8 @@ class Blocks:
     def __getitem__(self, blocks: Array) -> Blocks:
         rows = self.rows_of(blocks)
         edges = np.r_[0, np.cumsum(self.sizes[blocks])]
-        return Blocks(self.nodes[rows], edges, self.weights[rows], self.widths[rows])
+        detail = None if self.detail is None else self.detail[blocks]
+        return Blocks(self.nodes[rows], edges, self.weights[rows], self.widths[rows], detail)
 
     @functools.cached_property
     def sizes(self) -> Array:
@@ -85,30 +94,47 @@ class Blocks:
             total += weight * covariance.at(apart, lags)
         return total
 
-    def within(self, covariance: Covariance, lags: Array, other: Array | None = None) -> Array:
-        """On (lag, block): the covariance of each block with itself, or with the sum of its nodes
-        that has the `other` weights.
-        """
-        other = self.weights if other is None else other
-        nodes = np.arange(len(self.nodes))
-        total = self.mean((other * self.with_itself(covariance, lags, nodes)).T).T
-        for first, second in self._pairs(VALUES_AT_ONCE // len(lags)):
-            weights = self.weights[first] * other[second] + self.weights[second] * other[first]
-            first = first[weights > 0]
-            second = second[weights > 0]
-            pairs = covariance.pairs(self.nodes[first], self.nodes[second])
-            products = covariance.at(pairs, lags[:, None]) * weights[weights > 0]
-            total += [np.bincount(self.owner[first], row, len(self)) for row in products]
+    def within(self, covariance: Covariance, lags: Array) -> Array:
+        """On (lag, block): the covariance of each block with itself."""
+        finest = self if self.detail is None else self.detail
+        own = finest.with_itself(covariance, lags, np.arange(len(finest.nodes)))
+        total = finest.mean((finest.weights * own).T).T
+        most = VALUES_AT_ONCE // len(lags)
+        batches = self._pairs if self.detail is None else self.detail._binned_pairs
+        for owner, pairs, weights in batches(covariance, most):
+            products = covariance.at(pairs, lags[:, None]) * (2 * weights)
+            total += [np.bincount(owner, row, len(self)) for row in products]
         return np.asarray(total)
 
-    def _pairs(self, most: int) -> Iterator[tuple[Array, Array]]:
-        """Each node with each later one of its block, about `most` at a time."""
+    def _pairs(self, covariance: Covariance, most: int) -> Iterator[tuple[Array, Pairs, Array]]:
+        """Each node with each later one of its block, about `most` at a time: their blocks, the
+        pairs, and the products of their weights.
+        """
         nodes = np.arange(len(self.nodes))
         later = self.edges[1:][self.owner] - nodes - 1
         cuts = np.flatnonzero(np.diff(np.cumsum(later) // most)) + 1
         for some in np.split(nodes, cuts):
             first = np.repeat(some, later[some])
-            yield first, first + 1 + np.arange(len(first)) - np.searchsorted(first, first)
+            second = first + 1 + np.arange(len(first)) - np.searchsorted(first, first)
+            pairs = covariance.pairs(self.nodes[first], self.nodes[second])
+            yield self.owner[first], pairs, self.weights[first] * self.weights[second]
+
+    def _binned_pairs(
+        self, covariance: Covariance, most: int
+    ) -> Iterator[tuple[Array, Pairs, Array]]:
+        """As `_pairs`, with those at nearly one distance as one. A block's covariates are alike."""
+        positions = covariance.stretched(self.nodes.positions)
+        if covariance.anisotropy not in self._bins:
+            of_blocks = itertools.starmap(slice, itertools.pairwise(self.edges.tolist()))
+            found = [_binned(positions[rows], self.weights[rows]) for rows in of_blocks]
+            owner = np.repeat(np.arange(len(self)), [bins.shape[1] for bins in found])
+            self._bins[covariance.anisotropy] = owner, *np.hstack(found)
+        owner, distance, weights = self._bins[covariance.anisotropy]
+        for start in range(0, len(owner), most):
+            some = slice(start, start + most)
+            first = self.nodes[self.edges[owner[some]]]
+            covariates = {name: (values, values) for name, values in first.covariates.items()}
+            yield owner[some], Pairs(distance[some], np.zeros((), bool), covariates), weights[some]
 
     def to_stations(self, separation: Separation, stations: Places) -> Array:
         """On (lag, station, block): the covariances at the lags of the `separation`."""
@@ -129,3 +155,16 @@ class Blocks:
         edges = np.r_[starts, len(nodes)]
         weights = self.weights[nodes] * shares
         return blocks, Blocks(self.nodes[nodes], edges, weights, self.widths[nodes])
+
+
+def _binned(positions: Array, weights: Array) -> Array:
+    """On (2, bin): the mean distance of the pairs of nodes in each bin, and their weight."""
+    if len(weights) == 1:
+        return np.zeros((2, 0))
+    distance = scipy.spatial.distance.pdist(positions)
+    products = scipy.spatial.distance.squareform(np.outer(weights, weights), checks=False)
+    roots = np.sqrt(distance)
+    bins = (roots * (max(_LEAST_BINS, len(weights)) / (roots.max() or 1))).astype(np.intp)
+    totals = np.bincount(bins, products)
+    used = totals > 0
+    return np.array([np.bincount(bins, products * distance)[used] / totals[used], totals[used]])

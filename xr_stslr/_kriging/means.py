@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -95,13 +96,18 @@ def predict_mean(
     record, process = read_with(data, model, var)
     check_neighbors(neighbors)
     resolution = Resolution.of(record.sites, process.covariance, rasters=covariates is not None)
-    regions = read_regions(over, record.sites.space, resolution.longest_side)
+    limits = resolution.longest_side, resolution.finest_side
+    regions, detail = read_regions(over, record.sites.space, limits)
     periods = read_periods(record.clock, target_times(record, time, regions.targets), freq)
     check_output(regions.targets, len(periods.labels), lazy=record.lazy)
     regions, domain = region_domain(regions, record.clock, periods.stamps, covariates)
     _require_covariates(model, domain)
     warn_if_remote(process, record.sites, regions.sites)
-    mean, variance = _means(record, process, regions, domain, periods, neighbors)
+    blocks = _blocks(record, process, regions, domain)
+    if covariates is None and len(detail.owner) > len(regions.owner):
+        of_detail = replace(domain, sites=detail.sites, owner=detail.owner)
+        blocks = replace(blocks, detail=_blocks(record, process, detail, of_detail))
+    mean, variance = _means(record, process, blocks, domain, periods, neighbors)
     warn_if_below_zero(record, mean)
     result = _labelled(record, regions, periods, {"prediction": mean, "variance": variance})
     if isinstance(index := getattr(over, "index", None), pd.MultiIndex):
@@ -123,13 +129,12 @@ def _require_covariates(model: Model | Fit, domain: RegionDomain) -> None:
 def _means(
     record: Record,
     process: Process,
-    regions: Regions,
+    blocks: Blocks,
     domain: RegionDomain,
     periods: Periods,
     neighbors: Neighbors,
 ) -> tuple[Values, Values]:
     """On (region, period). A region with no position or no covariate gets NaN."""
-    blocks = _blocks(record, process, regions, domain)
     located = np.flatnonzero(np.logical_and.reduceat(blocks.nodes.located, blocks.edges[:-1]))
     if not len(located):
         nothing = np.full((len(blocks), len(periods.labels)), np.nan)

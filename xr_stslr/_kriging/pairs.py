@@ -5,23 +5,27 @@ The systems are those of a map, so each result is the map's at that place and ti
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from xr_stslr._covariance.covariance import Covariance
 from xr_stslr._covariance.points import Points
-from xr_stslr._covariance.tables import LAG_PRECISION, LagTable
+from xr_stslr._covariance.splines import SplinedCovariance
+from xr_stslr._covariance.tables import LAG_PRECISION
 from xr_stslr._kriging.exact import LEAST_PLACES, SeparatedSystem
 from xr_stslr._kriging.neighbourhoods import Neighbourhood
 from xr_stslr._kriging.network import Cells, PatchSystems, Window, no_readings
 from xr_stslr._kriging.system import System
 from xr_stslr._types import Array
 
-# Between readings and targets: 512 kB, so that a kernel's temporary arrays stay in a core's cache.
-_COVARIANCES_AT_ONCE = 65_536
+# Between readings and targets: 256 kB, so that a kernel's temporary arrays stay in a core's cache.
+_COVARIANCES_AT_ONCE = 32_768
 # Fewer targets at once would not keep the matrix products efficient.
 _LEAST_BATCH = 256
+# With this many targets on one day, their few lags are worth evaluating one by one.
+_CROWDED_DAY = 64
 
 
 def predict_pairs(
@@ -72,7 +76,8 @@ def _exactly(window: Window, exact: System | None, targets: Points, predicted: C
     result = np.empty((len(day_of), window.fields + 1))
     rare = np.flatnonzero(~crowded[day_of])
     if len(rare):
-        result[rare] = _from(window, exact, window.everything(), _rows(targets, rare), predicted)
+        splined = _splined(window, targets, predicted)
+        result[rare] = _from(window, exact, window.everything(), _rows(targets, rare), splined)
     if exact is not None and crowded.any():
         separated = SeparatedSystem.of(window, exact, predicted, days[crowded])
         for day in np.flatnonzero(crowded):
@@ -87,6 +92,7 @@ def _locally(
 ) -> Array:
     network = window.network
     result = np.zeros((len(targets.days), window.fields + 1))
+    splined = _splined(window, targets, predicted)
     system_of = neighbourhood.system_numbers(network, targets.days)
     for number, chosen, weights in neighbourhood.blend(network, targets.places):
         readings = neighbourhood.of_systems(window, number, np.unique(system_of[chosen]))
@@ -94,16 +100,20 @@ def _locally(
         for cells, group in zip(readings, _groups(system_of[chosen]), strict=True):
             system = systems.get(*cells) if len(cells[0]) else None
             rows = chosen[group]
-            found = _from(window, system, cells, _rows(targets, rows), predicted)
+            found = _from(window, system, cells, _rows(targets, rows), splined)
             result[rows] += weights[group, None] * found
     return result
 
 
 def _from(
-    window: Window, system: System | None, cells: Cells, targets: Points, predicted: Covariance
+    window: Window,
+    system: System | None,
+    cells: Cells,
+    targets: Points,
+    predicted: SplinedCovariance,
 ) -> Array:
     """What one system, with the readings in those `cells`, says of the targets."""
-    prior = predicted.diagonal(targets)
+    prior = predicted.covariance.diagonal(targets)
     result = np.zeros((len(prior), window.fields + 1))
     if system is None:
         if window.network.ordinary:
@@ -112,23 +122,46 @@ def _from(
         return result
     values = window.take(*cells)
     batch = max(_COVARIANCES_AT_ONCE // len(values), _LEAST_BATCH)
-    for start in range(0, len(prior), batch):
-        some = slice(start, start + batch)
+    for some in _batches(targets.days, batch):
         covariances = _covariances(window, cells, _rows(targets, some), predicted)
         result[some, :-1], result[some, -1] = system.predict(values, covariances, prior[some])
     return result
 
 
-def _covariances(window: Window, cells: Cells, targets: Points, predicted: Covariance) -> Array:
+def _covariances(
+    window: Window, cells: Cells, targets: Points, predicted: SplinedCovariance
+) -> Array:
     """On (reading, target)."""
     network = window.network
-    used, rows = np.unique(cells[0], return_inverse=True)
-    stations = network.stations[used]
-    readings = window.points(*cells)
-    if targets.days[0] == targets.days[-1] and len(used) < len(rows):
-        # The readings before the targets' day share their lags with those after it.
-        table = LagTable(predicted, stations, targets.places, network.step)
-        return table.matrix(readings, Points(targets.places, targets.days[:1, None]))[:, 0]
+    covariance = predicted.covariance
     quantum = network.step * LAG_PRECISION
-    lags = np.rint(np.abs(readings.days[:, None] - targets.days) / quantum) * quantum
-    return predicted.at(predicted.all_pairs(stations, targets.places)[rows], lags)
+    one_day = targets.days[0] == targets.days[-1]
+    days = targets.days[:1] if one_day else targets.days
+    lags = np.rint(np.abs(window.days[cells[1], None] - days) / quantum) * quantum
+    if not one_day:
+        return covariance.at(covariance.all_pairs(network.stations[cells[0]], targets.places), lags)
+    covariances = np.empty((len(lags), len(targets.days)))
+    for readings in _groups(lags[:, 0]):
+        # A station's readings before and after the targets' day share a lag.
+        used, rows = np.unique(cells[0][readings], return_inverse=True)
+        pairs = covariance.all_pairs(network.stations[used], targets.places)
+        found = predicted.at(pairs, lags[readings[0], 0])
+        if len(used) == len(lags):
+            return found  # the readings of one time are in order of their stations
+        covariances[readings] = found[rows]
+    return covariances
+
+
+def _batches(days: Array, most: int) -> Iterator[slice]:
+    """Runs of up to `most` of the sorted days. A day with many targets has runs of its own."""
+    edges = np.r_[0, np.flatnonzero(np.diff(days)) + 1, len(days)]
+    crowded = np.diff(edges) >= _CROWDED_DAY
+    edges = edges[np.r_[True, crowded[1:] | crowded[:-1], True]]
+    for start, stop in itertools.pairwise(edges.tolist()):
+        cuts = np.linspace(start, stop, -(-(stop - start) // most) + 1).astype(int)
+        yield from itertools.starmap(slice, itertools.pairwise(cuts.tolist()))
+
+
+def _splined(window: Window, targets: Points, predicted: Covariance) -> SplinedCovariance:
+    positions = np.r_[window.network.positions, predicted.stretched(targets.places.positions)]
+    return SplinedCovariance(predicted, float(np.linalg.norm(np.ptp(positions, axis=0))))

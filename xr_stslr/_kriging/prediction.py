@@ -18,9 +18,10 @@ from xr_stslr._data.record import Record
 from xr_stslr._data.targets import At, Targets, check_output, read_targets, target_times
 from xr_stslr._data.writing import conforming
 from xr_stslr._kriging.distribution import predictive_of
+from xr_stslr._kriging.nearness import near_readings, near_stations
 from xr_stslr._kriging.paired import krige_pairs
 from xr_stslr._kriging.plan import Wanted, krige
-from xr_stslr._kriging.targets import target_places, warn_if_remote, within_reach
+from xr_stslr._kriging.targets import target_places, warn_if_remote
 from xr_stslr._marginal.advice import warn_if_below_zero
 from xr_stslr._marginal.predictive import Predictive, field_attributes
 from xr_stslr._marginal.request import LEADING, Request
@@ -73,7 +74,8 @@ def predict(
     paired
         Whether to predict target i at ``time[i]`` alone. The times default to the targets' own.
     max_distance
-        In km. Targets with no station within it get NaN. It changes no other result.
+        In km. A target gets NaN if no station that has readings lies within it. It changes no other
+        result.
 
     Returns
     -------
@@ -102,7 +104,7 @@ def predict(
     record, process = read_with(data, model, var)
     targets = read_targets(at, record.sites.space)
     require_covariates(model, targets.dataset, "targets")
-    targets = within_reach(record, targets, max_distance)
+    targets = near_stations(record, targets, max_distance)
     if paired:
         stamps = paired_times(record.clock, time, at, targets)
     else:
@@ -113,6 +115,7 @@ def predict(
     predictive = predict_at(
         record, process, targets, stamps, neighbors, without_errors=filter_noise
     )
+    predictive = near_readings(record, targets, max_distance, predictive)
     label = functools.partial(label_pairs, targets) if paired else targets.label
     fields = predictive.fields(request)
     warn_if_below_zero(record, fields["prediction"])

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import scipy
@@ -14,7 +11,6 @@ from xr_stslr._data import geometry
 from xr_stslr._data.domain import Domain
 from xr_stslr._data.record import Record
 from xr_stslr._data.space import Sites
-from xr_stslr._data.targets import Targets
 from xr_stslr._messages import warn
 from xr_stslr._process import Process
 from xr_stslr._types import Array
@@ -54,32 +50,6 @@ def _match_stations(stations: Sites, targets: Sites) -> Array:
         named = (namesake >= 0) & (apart <= tolerance) & (station_of < 0)
         station_of[named] = namesake[named]
     return station_of
-
-
-def within_reach(record: Record, targets: Targets, max_distance: float | None) -> Targets:
-    """The targets, with no position for those that have no station within that distance."""
-    if max_distance is None:
-        return targets
-    unit = record.sites.space.unit
-    is_number = isinstance(max_distance, numbers.Real) and not isinstance(max_distance, bool)
-    if not is_number or not max_distance > 0:
-        raise ValueError(
-            f"max_distance must be one distance above zero, in {unit}; got {max_distance!r}."
-        )
-    stations = record.sites
-    sites = targets.sites
-    placed = np.flatnonzero(sites.placed)
-    distance = scipy.spatial.KDTree(stations.positions).query(sites.positions[placed])[0]
-    near = np.zeros(len(sites), bool)
-    near[placed] = distance <= max_distance
-    if len(placed) and not near.any():
-        warn(
-            f"No target has a station within max_distance={max_distance:g} {unit}, so every result "
-            f"is NaN. The nearest is {distance.min():,.4g} {unit} away."
-        )
-    x = np.where(near, sites.x, np.nan)
-    y = np.where(near, sites.y, np.nan)
-    return replace(targets, sites=replace(sites, x=x, y=y))
 
 
 def warn_if_remote(process: Process, stations: Sites, targets: Sites) -> None:
