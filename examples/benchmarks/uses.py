@@ -92,9 +92,7 @@ def main() -> None:
     ozone = xr_stslr.datasets.ozone_midwest().isel(station=slice(0, None, 10))
     cells = ozone.stslr.grid(spacing=200 if bench.quick else 4.15)
     maps, cost = timed(lambda: ozone.stslr.predict(ozone.stslr.fit(), cells))
-    print(
-        f"Exactly, 16 stations onto {maps.prediction[0].size:,} cells × 89 days: {cost:.3g} s"
-    )
+    print(f"Exactly, 16 stations onto {maps.prediction[0].size:,} cells × 89 days: {cost:.3g} s")
 
 
 if __name__ == "__main__":

@@ -21,19 +21,22 @@ _LAG_FACTOR = 3.0
 _STATIONS = 10
 _NODES_PER_STATION = 8
 # The pairs of this many of a large block's nodes with all the others stand for all its pairs.
-_MOST_ROWS = 96
+_MOST_ROWS = 256
 # In sills: it keeps the system of a smooth field regular, and is under any real error.
 _RIDGE = 1e-9
 # In sills: an error so large that a station tells nothing, as it must of its own gaps.
 _USELESS = 1e9
+# From the least correlated to the most: errors among stations that all report, as if each time's
+# were new; the same as they last; and errors that no reading helps, as in a forecast.
+VIEWS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Correlations:
     """For some `blocks` of one size, whose `nodes` are on (block, node).
 
-    `values` are on (view, block, row, lag, node), with the nodes in `rows` as rows. The first view
-    is of errors among stations that all report, and the second of errors that no reading helps.
+    `values` are on (view, block, row, lag, node), with the nodes in `rows` as rows. They lack the
+    first of the `VIEWS`, which is the second at lag zero alone.
     """
 
     blocks: Array
@@ -57,13 +60,15 @@ class Correlations:
             shares *= (lags > 0)[:, None]
         values = self.values[..., :used, :]
         powers = values
-        sums = np.zeros((2, *series.shape[:2]))
+        sums = np.zeros((VIEWS, *series.shape[:2]))
         for order, own in enumerate(series):
             if order > 1:
                 powers = powers * values
             lagged = own[:, self.rows].reshape(-1, len(days)) @ shares.reshape(len(days), -1)
             products = lagged.reshape(len(own), -1, len(days)) @ own.transpose(0, 2, 1)
-            sums[:, order] = np.einsum("vbrln,brln->vb", powers, products.reshape(values.shape[1:]))
+            by_lag = np.einsum("vbrln,brln->vbl", powers, products.reshape(values.shape[1:]))
+            sums[0, order] = by_lag[0, :, 0]
+            sums[1:, order] = by_lag.sum(axis=2)
         return np.asarray(sums / weights[:, self.rows].sum(axis=1))
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from xr_stslr._covariance.covariance import Covariance
 from xr_stslr._data.record import Record
-from xr_stslr._kriging.block_errors import Correlations, correlations
+from xr_stslr._kriging.block_errors import VIEWS, Correlations, correlations
 from xr_stslr._kriging.block_kriging import BlockPeriods
 from xr_stslr._kriging.blocks import Blocks
 from xr_stslr._kriging.distribution import predictive_of
@@ -67,8 +67,10 @@ def in_readings(
                 for edges in stretch.tasks
             ]
             nodes.append(graph.task(_of_periods, common[-1], blocks, model, stretch, *parts))
-    found = wanted.assemble(nodes, 5, lazy=record.lazy)
-    (scaled,) = blockwise.elementwise(_scaled, 1, variance, *(found[..., k] for k in range(1, 5)))
+    found = wanted.assemble(nodes, 1 + 2 * VIEWS, lazy=record.lazy)
+    (scaled,) = blockwise.elementwise(
+        _scaled, 1, variance, *(found[..., k] for k in range(1, 1 + 2 * VIEWS))
+    )
     return found[..., 0], scaled
 
 
@@ -138,7 +140,7 @@ def _of_spells(
 def _summed(
     blocks: Blocks, model: list[Correlations], series: Array, days: Array, *, apart: bool = False
 ) -> Array:
-    sums = np.empty((2, len(series), len(blocks)))
+    sums = np.empty((VIEWS, len(series), len(blocks)))
     for batch in model:
         weights = blocks.weights[batch.nodes]
         sums[..., batch.blocks] = batch.summed(series[:, batch.nodes], days, weights, apart=apart)
@@ -148,7 +150,7 @@ def _summed(
 def _of_periods(
     days: Array, blocks: Blocks, model: list[Correlations], stretch: Stretch, *parts: list[_Spell]
 ) -> Array:
-    """On (block, period, 5): the mean, and then the model's variances as `_scaled` takes them."""
+    """On (block, period, …): the mean, and then the model's variances as `_scaled` takes them."""
     spells = [spell for part in parts for spell in part]
     edges = stretch.spells
     middles = np.add.reduceat(days[: edges[-1]], edges[:-1]) / np.diff(edges)
@@ -165,13 +167,15 @@ def _of_periods(
     return np.stack(found, axis=1)
 
 
-def _scaled(
-    variance: Array, kriged: Array, free: Array, kriged_readings: Array, free_readings: Array
-) -> tuple[Array]:
-    """The true `variance` says how far the errors are from the model's first view, and toward its
-    second, as they are in a forecast.
+def _scaled(variance: Array, *of_views: Array) -> tuple[Array]:
+    """`of_views` has the model's variances of the normal values, and then those of the readings.
+
+    The true `variance` of the normal values says where between the views the errors lie.
     """
-    toward = np.clip((variance - kriged) / np.maximum(free - kriged, 1e-150), 0, 1)
-    normal = kriged + toward * (free - kriged)
-    readings = kriged_readings + toward * (free_readings - kriged_readings)
+    normal = of_views[0]
+    readings = of_views[VIEWS]
+    for view in range(1, VIEWS):
+        toward = np.clip((variance - normal) / np.maximum(of_views[view] - normal, 1e-150), 0, 1)
+        normal = normal + toward * (of_views[view] - normal)
+        readings = readings + toward * (of_views[VIEWS + view] - readings)
     return (readings * (variance / np.where(normal > 0, normal, np.inf)),)
