@@ -4,6 +4,7 @@ import functools
 import warnings
 
 import numpy as np
+import pytest
 import xarray as xr
 from support import MODEL, drawn, hilly, with_gaps
 
@@ -22,6 +23,11 @@ KINDS = {
     "cloud": (MODEL, lambda z: z, {"covariates": ["cloud"]}),
     "varying": (OFFSETS, lambda z: z, {"scale": "time+station", "tails": "heavy"}),
 }
+
+
+def kinds(*quick):
+    """Every kind, as parameters of a test that is slow for all but those."""
+    return [k if k in quick else pytest.param(k, marks=pytest.mark.slow) for k in KINDS]
 
 
 def cloud(at, time, seed):
@@ -43,7 +49,7 @@ def case(kind):
     if kind == "cloud":
         ds["cloud"] = cloud(ds, ds.time, 0)
         ds["z"] = ds.z + ds.cloud.fillna(0)
-        at["cloud"] = cloud(at, ds.time, 1)
+        at["cloud"] = ds.cloud.combine_first(cloud(at[{"station": slice(8)}], ds.time, 1))
     if options is not None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", StslrWarning)

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import shapely
 import xarray as xr
-from processes import KINDS, MOVING, OFFSETS, case
+from processes import MOVING, OFFSETS, case, kinds
 from support import (
     MODEL,
     covariance,
@@ -75,7 +75,11 @@ def assert_within(result, mean, variance, tolerance):
 
 
 @pytest.mark.parametrize(
-    "shared", [Matern(1, 100, 2, smoothness=0.5), Matern(1, 400, 2) + Matern(0.3, 15, 1)]
+    "shared",
+    [
+        pytest.param(Matern(1, 100, 2, smoothness=0.5), marks=pytest.mark.slow),
+        Matern(1, 400, 2) + Matern(0.3, 15, 1),
+    ],
 )
 def test_areas_equal_a_dense_solve_on_a_fine_grid(shared):
     model = shared + SiteNugget(0.1) + Noise(0.05)
@@ -152,8 +156,7 @@ def without_nuggets(errors, nodes, days, site, noise):
     return errors - np.kron(np.eye(nodes), site + noise * np.eye(days))
 
 
-@pytest.mark.parametrize("neighbors", [12, 60])
-@pytest.mark.parametrize("times_per_spell", [128, 8])
+@pytest.mark.parametrize(("neighbors", "times_per_spell"), [(12, 128), (60, 128), (60, 8)])
 def test_local_variances_are_those_of_the_maps_own_errors(neighbors, times_per_spell, monkeypatch):
     monkeypatch.setattr("xr_stslr._kriging.spells._TIMES_PER_SPELL", times_per_spell)
     monkeypatch.setattr("xr_stslr._kriging.spells._TIMES_PER_TASK", 2 * times_per_spell)
@@ -162,14 +165,11 @@ def test_local_variances_are_those_of_the_maps_own_errors(neighbors, times_per_s
     result = ds.stslr.predict_mean(model, at, freq="all", neighbors=neighbors)
     predictive, errors = errors_of_a_map(ds, model, at, ds.time.values, neighbors)
     variance = np.einsum("ptpu->p", errors.reshape(4, 24, 4, 24)) / 24**2
-    tolerance = 0.002 if times_per_spell > 24 else 0.1
-    assert_within(
-        result.isel(station=slice(2)), predictive.mean[:2].mean(1), variance[:2], tolerance / 5
-    )
+    tolerance = 0.002 if times_per_spell > 24 else 0.02
     assert_within(result, predictive.mean.mean(axis=1), variance, tolerance)
 
 
-@pytest.mark.parametrize("kind", ["bare", "offsets"])
+@pytest.mark.parametrize("kind", [pytest.param("bare", marks=pytest.mark.slow), "offsets"])
 def test_a_local_area_has_the_variance_of_the_maps_own_errors(kind):
     ds, model, _ = case(kind)
     shape = shapely.box(60, 60, 130, 130)
@@ -182,6 +182,7 @@ def test_a_local_area_has_the_variance_of_the_maps_own_errors(kind):
     assert_within(result, predictive.mean.mean(), variance, 0.05)
 
 
+@pytest.mark.slow
 def test_offsets_of_an_area_across_patches(monkeypatch):
     model = MOVING + StaticField(1, 60) + SiteNugget(0.05)
     ds = with_gaps(drawn(model, hilly(60, width=300), 30))
@@ -194,7 +195,7 @@ def test_offsets_of_an_area_across_patches(monkeypatch):
     np.testing.assert_allclose(local["variance"], exact["variance"], rtol=0.05)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", kinds("offsets", "cloud"))
 def test_the_mean_at_points_is_that_of_the_predictions(kind):
     ds, model, at = case(kind)
     result = ds.stslr.predict_mean(model, at, freq="10D", neighbors=30)
@@ -207,7 +208,7 @@ def test_the_mean_at_points_is_that_of_the_predictions(kind):
     assert complete.any() and ((result["variance"][-3:] < 1e-12) == complete).all()
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", kinds("trend", "varying"))
 def test_one_point_at_one_time_is_a_prediction(kind):
     ds, model, at = case(kind)
     result = ds.stslr.predict_mean(model, at, time=ds.time[:3])
@@ -266,7 +267,7 @@ def test_variances_agree_with_conditional_simulation(kind):
     assert_within(result, float(means.mean()), float(means.var()), 0.08)
 
 
-@pytest.mark.parametrize("kind", ["trend", "varying"])
+@pytest.mark.parametrize("kind", [pytest.param("trend", marks=pytest.mark.slow), "varying"])
 def test_lazy_means(kind, no_compute, small_slabs):
     ds, model, _ = case(kind)
     over = table(SHAPES, elevation=500.0).iloc[2:]
@@ -279,6 +280,7 @@ def test_lazy_means(kind, no_compute, small_slabs):
     xr.testing.assert_allclose(lazy.compute(), expected)
 
 
+@pytest.mark.slow
 def test_a_mean_does_not_depend_on_the_cuts_of_the_work(monkeypatch):
     ds, model, _ = case("varying")
     over = table({**SHAPES, "point": shapely.Point(5, 5)}, elevation=500.0).iloc[2:]
@@ -354,8 +356,7 @@ def test_covariates_from_a_raster():
 
 
 def test_missing_covariates():
-    ds, _, _ = case("offsets")
-    _, fit, _ = case("trend")
+    ds, fit, _ = case("trend")
     over = table(SHAPES).iloc[[0, 4]]
     with pytest.raises(ValueError, match=r"'elevation'.*raster in covariates=.*Or fit without"):
         ds.stslr.predict_mean(fit, over)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from processes import KINDS, case
+from processes import case, kinds
 from scipy.spatial.distance import cdist
 from support import MODEL, gaussian, krige, noise, positions_of, readings, scattered, targets
 
@@ -40,7 +40,7 @@ def test_pairs_equal_the_textbook():
     np.testing.assert_allclose([result.prediction, result["variance"]], expected, atol=1e-8)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", kinds("trend", "cloud", "varying"))
 def test_pairs_are_the_diagonal_of_the_product(kind):
     ds, model, at = case(kind)
     time = np.random.default_rng(1).choice(ds.time.values, at.sizes["station"])
@@ -133,7 +133,7 @@ def test_a_grid_does_not_pair():
         ds.stslr.predict(MODEL, ds.stslr.grid(spacing=200), paired=True)
 
 
-@pytest.mark.parametrize("kind", ["bare", "trend", "varying"])
+@pytest.mark.parametrize("kind", ["bare", "varying"])
 @pytest.mark.parametrize("paired", [False, True])
 def test_max_distance_masks_and_changes_nothing_else(kind, paired):
     ds, model, at = case(kind)

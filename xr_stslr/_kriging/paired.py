@@ -95,6 +95,6 @@ def _with_mean(
 
 
 def _in_given_order(order: Array, *parts: Array) -> Array:
-    result = np.empty((len(order), 1, 2))
-    result[order] = np.concatenate(parts)
-    return result
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(order))
+    return np.concatenate(parts).take(rank, axis=0)

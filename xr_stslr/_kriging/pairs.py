@@ -20,8 +20,8 @@ from xr_stslr._kriging.network import Cells, PatchSystems, Window, no_readings
 from xr_stslr._kriging.system import System
 from xr_stslr._types import Array
 
-# Between readings and targets: 256 kB, so that a kernel's temporary arrays stay in a core's cache.
-_COVARIANCES_AT_ONCE = 32_768
+# Between readings and targets: 1 MB. More would leave a core's cache, and less is mostly overhead.
+_COVARIANCES_AT_ONCE = 131_072
 # Fewer targets at once would not keep the matrix products efficient.
 _LEAST_BATCH = 256
 # With this many targets on one day, their few lags are worth evaluating one by one.
@@ -51,7 +51,9 @@ def predict_pairs(
     wanted = ~known & places.located
     if not neighbourhoods:
         if wanted.any():
-            result[wanted] = _exactly(window, exact, _rows(targets, wanted), predicted)
+            result[wanted] = _exactly(
+                window, exact, _rows(targets, np.flatnonzero(wanted)), predicted
+            )
         return result
     for neighbourhood in neighbourhoods:
         rows = np.flatnonzero(wanted & (network.is_station(places) == neighbourhood.history))
@@ -61,6 +63,9 @@ def predict_pairs(
 
 
 def _rows(points: Points, rows: Array | slice) -> Points:
+    """For rows in order. A run of them needs no copy."""
+    if isinstance(rows, np.ndarray) and rows[-1] - rows[0] + 1 == len(rows):
+        rows = slice(rows[0], rows[-1] + 1)
     return Points(points.places[rows], points.days[rows])
 
 

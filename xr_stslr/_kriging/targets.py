@@ -24,6 +24,8 @@ def target_places(process: Process, record: Record, targets: Domain) -> Places:
     stations = process.stations(record)
     new = process.places(targets, len(stations))
     station_of = _match_stations(record.sites, targets.sites)
+    if (station_of < 0).all():
+        return new
     return Places.joined([stations, new])[np.where(station_of >= 0, station_of, new.stations)]
 
 
