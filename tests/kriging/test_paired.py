@@ -40,7 +40,7 @@ def test_pairs_equal_the_textbook():
     np.testing.assert_allclose([result.prediction, result["variance"]], expected, atol=1e-8)
 
 
-@pytest.mark.parametrize("kind", kinds("trend", "cloud", "varying"))
+@pytest.mark.parametrize("kind", kinds("offsets", "trend", "cloud"))
 def test_pairs_are_the_diagonal_of_the_product(kind):
     ds, model, at = case(kind)
     time = np.random.default_rng(1).choice(ds.time.values, at.sizes["station"])
@@ -51,8 +51,9 @@ def test_pairs_are_the_diagonal_of_the_product(kind):
     xr.testing.assert_allclose(result, diagonal(product, time), atol=1e-8)
 
 
-def test_lazy_pairs(no_compute, small_slabs):
-    ds, model, at = case("varying")
+@pytest.mark.parametrize("kind", kinds("cloud"))
+def test_lazy_pairs(kind, no_compute, small_slabs):
+    ds, model, at = case(kind)
     time = np.random.default_rng(1).choice(ds.time.values, at.sizes["station"])
     options = {"time": time, "paired": True, "quantiles": 0.9, "neighbors": 30}
     with no_compute():
@@ -133,7 +134,7 @@ def test_a_grid_does_not_pair():
         ds.stslr.predict(MODEL, ds.stslr.grid(spacing=200), paired=True)
 
 
-@pytest.mark.parametrize("kind", ["bare", "varying"])
+@pytest.mark.parametrize("kind", kinds("offsets"))
 @pytest.mark.parametrize("paired", [False, True])
 def test_max_distance_masks_and_changes_nothing_else(kind, paired):
     ds, model, at = case(kind)

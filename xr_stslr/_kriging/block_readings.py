@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xr_stslr._covariance.covariance import Covariance
+from xr_stslr._covariance.points import NO_LAG
 from xr_stslr._data.record import Record
 from xr_stslr._kriging.block_errors import VIEWS, Correlations, correlations
 from xr_stslr._kriging.block_kriging import BlockPeriods
@@ -55,7 +56,7 @@ def in_readings(
     stations = graph.shared(process.stations(record))
     longest = max(np.ptp(days[a:b]) for s in wanted.stretches for a, b in graph.spans(s.periods))
     step = float(np.median(np.diff(days))) if len(days) > 1 else 1.0
-    common = graph.shared(process.marginal), _own_variance(covariance), graph.shared(days)
+    common = graph.shared(process.marginal), graph.shared(covariance), graph.shared(days)
     nodes = []
     for run, of_run in zip(wanted.runs, tiles, strict=True):
         blocks = graph.shared(wanted.blocks[np.arange(*run)])
@@ -74,9 +75,11 @@ def in_readings(
     return found[..., 0], scaled
 
 
-def _own_variance(covariance: Covariance) -> float:
-    """The part of a reading's variance that no other place shares."""
-    return replace(covariance, kernels=covariance.station_kernels).sill
+def _own_variance(covariance: Covariance, blocks: Blocks) -> Array:
+    """On (node, 1): what a node of an area shares with no other place, which averages out."""
+    own = replace(covariance, kernels=covariance.station_kernels)
+    variance = own.at(own.pairs(blocks.nodes, blocks.nodes), NO_LAG)
+    return np.where(blocks.widths > 0, variance, 0)[:, None]
 
 
 def _map_at_nodes(
@@ -104,7 +107,7 @@ def _map_at_nodes(
 
 def _of_spells(
     marginal: Marginal,
-    own_variance: float,
+    covariance: Covariance,
     days: Array,
     blocks: Blocks,
     model: list[Correlations],
@@ -115,8 +118,7 @@ def _of_spells(
     known: Array | None = None,
 ) -> list[_Spell]:
     """For each spell with those `edges` among the days. The arrays are on (node, day)."""
-    # What a node shares with no other place averages out over an area, and adds to no covariance.
-    own = own_variance * (blocks.widths > 0)[:, None]
+    own = _own_variance(covariance, blocks)
     spells = []
     for start, stop in graph.spans(edges):
         times = slice(start - edges[0], stop - edges[0])

@@ -31,7 +31,7 @@ def near_stations(record: Record, targets: Targets, max_distance: float | None) 
         )
     stations = record.sites
     if not record.lazy:
-        stations = stations[~np.isnan(record.values).all(axis=1)]
+        stations = stations[np.flatnonzero(~np.isnan(record.values).all(axis=1))]
     sites = targets.sites
     distance = _distances(stations, sites)
     near = distance <= max_distance
@@ -51,7 +51,7 @@ def near_readings(
     """Of a lazy record, only the computation can tell which stations have readings."""
     if max_distance is None or isinstance(predictive.mean, np.ndarray):
         return predictive
-    empty = np.isnan(record.values).all(axis=1)[:, None]
+    empty = np.isnan(record.values).all(axis=1).reshape(-1, 1)
     blanks = functools.partial(_blanks, record.sites, targets.sites, max_distance)
     blank = blockwise.of_whole(blanks, len(targets.sites), empty)[:, None]
     blank = chunked_like(blank, predictive.mean)
