@@ -158,7 +158,7 @@ def without_nuggets(errors, nodes, days, site, noise):
 
 @pytest.mark.parametrize(("neighbors", "times_per_spell"), [(60, 128), (60, 8)])
 def test_local_variances_are_those_of_the_maps_own_errors(neighbors, times_per_spell, monkeypatch):
-    monkeypatch.setattr("xr_stslr._kriging.spells._TIMES_PER_SPELL", times_per_spell)
+    monkeypatch.setattr("xr_stslr._kriging.spells._TIMES_PER_STATION_SPELL", times_per_spell)
     monkeypatch.setattr("xr_stslr._kriging.spells._TIMES_PER_TASK", 2 * times_per_spell)
     ds, model, at = case("bare")
     at = at.isel(station=[0, 1, 8, 10])
@@ -168,6 +168,16 @@ def test_local_variances_are_those_of_the_maps_own_errors(neighbors, times_per_s
     # Spells as short as a system's window are the worst case for the sums between them.
     tolerance = 0.002 if times_per_spell > 24 else 0.06
     assert_within(result, predictive.mean.mean(axis=1), variance, tolerance)
+
+
+@pytest.mark.slow
+def test_a_station_with_a_long_gap():
+    ds = noise(n=4, times=280, gaps=0)
+    ds.z[0, 20:260] = np.nan
+    at = targets(positions_of(ds)[:1])
+    result = ds.stslr.predict_mean(MODEL, at, freq="all", neighbors=48)
+    predictive, errors = errors_of_a_map(ds, MODEL, at, ds.time.values, 48)
+    assert_within(result, predictive.mean.mean(), errors.mean(), 0.002)
 
 
 @pytest.mark.parametrize("kind", [pytest.param("bare", marks=pytest.mark.slow), "offsets"])

@@ -142,11 +142,12 @@ def _means(
     runs = [located[run] for run in runs_of(blocks[located], process.stations(record).positions)]
     order = np.concatenate(runs)
     on = process.on(domain[blocks.rows_of(order)])
+    has_stations = bool((blocks.nodes.stations < len(record.sites)).any())
     wanted = BlockPeriods(
         blocks[order],
         graph.spans(np.cumsum([0, *map(len, runs)])),
         domain.days,
-        stretches(domain.days, periods.edges, record.clock.step),
+        stretches(domain.days, periods.edges, record.clock.step, stations=has_stations),
     )
     kriged = krige_blocks(record, process, wanted, on.columns, neighbors=neighbors)
     mean = kriged[..., 0]

@@ -11,6 +11,9 @@ from xr_stslr._types import Array
 
 # A season of days is one spell. The cost of each time grows with the length of its spell.
 _TIMES_PER_SPELL = 128
+# All of a station's long gap is filled from the few readings at its ends. The sums of spells miss
+# that, and would halve the variance of a year with a gap of nine months.
+_TIMES_PER_STATION_SPELL = 1024
 # A spell ends where the next time is this many usual steps away.
 _LONGEST_PAUSE = 32
 # A task takes the spells of up to this many times, so a year of days shares its tables.
@@ -36,13 +39,17 @@ class Stretch(NamedTuple):
         return int(self.periods[0]), int(self.periods[-1])
 
 
-def stretches(days: Array, edges: Array, step: float) -> list[Stretch]:
-    """For periods with those `edges` among the sorted `days`, of a record with that `step`."""
+def stretches(days: Array, edges: Array, step: float, *, stations: bool) -> list[Stretch]:
+    """For periods with those `edges` among the sorted `days`, of a record with that `step`.
+
+    `stations` says whether any of the blocks is one.
+    """
+    most = _TIMES_PER_STATION_SPELL if stations else _TIMES_PER_SPELL
     gaps = np.diff(days)
     pause = _LONGEST_PAUSE * max(step, np.median(gaps) if len(gaps) else 0)
     ends = np.union1d(edges, np.flatnonzero(gaps > pause) + 1)
     cuts = [
-        np.linspace(start, stop, -(-(stop - start) // _TIMES_PER_SPELL) + 1).astype(int)
+        np.linspace(start, stop, -(-(stop - start) // most) + 1).astype(int)
         for start, stop in zip(ends[:-1].tolist(), ends[1:].tolist(), strict=True)
     ]
     spells = np.unique(np.concatenate(cuts))
