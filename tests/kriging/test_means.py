@@ -281,7 +281,7 @@ def test_variances_agree_with_conditional_simulation(kind):
 @pytest.mark.parametrize("kind", kinds("log"))
 def test_lazy_means(kind, no_compute, small_slabs):
     ds, model, _ = case(kind)
-    over = table(SHAPES, elevation=500.0).iloc[2:]
+    over = table(SHAPES, elevation=500.0, cloud=0.3).iloc[2:]
     with no_compute():
         lazy = ds.assign(z=ds.z.chunk(time=5)).stslr.predict_mean(
             model, over, freq="W", neighbors=30

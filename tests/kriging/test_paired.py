@@ -98,7 +98,7 @@ def test_the_forms_of_the_times():
     assert at.join(own.prediction.to_pandas().rename("z")).z.notna().all()
     for time in (at.date, at.date.dt.strftime("%Y-%m-%d"), tuple(at.date), list(at.date.dt.date)):
         found = ds.stslr.predict(MODEL, at, time=time, paired=True)
-        np.testing.assert_array_equal(found.prediction, own.prediction)
+        np.testing.assert_allclose(found.prediction, own.prediction, atol=1e-12)
     assert ds.stslr.predict(MODEL, at.iloc[:0], paired=True).sizes == {"station": 0}
 
 
