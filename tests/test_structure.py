@@ -22,9 +22,10 @@ ARRAY_CODE = {
     f"{folder}.{name}"
     for folder, names in {
         "_covariance": "cholesky correlations covariance gaps kernel offsets points "
-        "spartan_tables spectra tables turning_bands",
-        "_data": "geometry",
-        "_kriging": "interpolators leaving_out neighbourhoods network sizing system window",
+        "separation spartan_tables spectra splines tables turning_bands",
+        "_data": "geometry quadrature",
+        "_kriging": "block_errors block_sums blocks exact interpolators leaving_out "
+        "neighbourhoods network pairs sizing spells system templates window",
         "_likelihood": "chains gaussian vecchia",
         "_markov": "banded stationary varying",
         "_mean": "regression",

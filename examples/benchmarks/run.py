@@ -8,6 +8,7 @@ NAMES = (
     "variograms",
     "kriging",
     "gaps",
+    "uses",
     "simulation",
     "scaling",
     "loading",

@@ -40,10 +40,15 @@ def test_exact_equals_scipy(model, change):
     )
 
 
-@pytest.mark.parametrize("gaps", [0, 0.15, 0.45])
-@pytest.mark.parametrize("change", [lambda ds: ds, uneven])
+@pytest.mark.parametrize(
+    ("gaps", "change"),
+    [(0, lambda ds: ds), (0, uneven), (0.15, uneven), (0.45, uneven)],
+)
 def test_the_approximation_equals_its_plain_definition(gaps, change, monkeypatch):
-    """One group of stations, each time conditioned on the three before it."""
+    """One group of stations, each time conditioned on the three before it.
+
+    On a regular clock gaps are integrated out instead, which tests/markov checks.
+    """
     monkeypatch.setattr("xr_stslr._likelihood.evaluation._SLAB_TIMES", 9)
     ds = change(gaussian(n=8, times=20, gaps=gaps))
     joint = sum(dense(ds.isel(time=slice(max(t - 3, 0), t + 1)), MODEL) for t in range(20))
