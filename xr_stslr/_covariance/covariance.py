@@ -43,7 +43,7 @@ class Covariance:
 
     def diagonal(self, points: Points) -> Array:
         """The variance at each point."""
-        if not self.covariates:
+        if not self.covariates and not any(kernel._is_known for kernel in self.kernels):
             return np.broadcast_to(self.sill, points.shape)
         own = self.pairs(points.places, points.places)
         return np.broadcast_to(self.at(own, NO_LAG), points.shape)

@@ -19,6 +19,8 @@ class Kernel:
 
     # Whether the term is an error of measurement, which filter_noise= leaves out.
     _is_error: ClassVar[bool] = False
+    # Whether its variance comes with the data, and places carry that.
+    _is_known: ClassVar[bool] = False
     # Whether it is a constant of each station, which tells nothing about other places.
     _is_offset: ClassVar[bool] = False
 

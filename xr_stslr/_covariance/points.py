@@ -9,6 +9,9 @@ import numpy as np
 
 from xr_stslr._types import Array, Index
 
+# Among the covariates of places: the variance of an error of measurement that is known.
+ERROR_VARIANCE = "known error variance"
+
 
 @dataclass(frozen=True, eq=False)
 class Places:

@@ -212,7 +212,7 @@ def as_text(ids: Iterable[object]) -> Array:
 
 
 def find_layout(ds: xr.Dataset) -> tuple[Hashable, Hashable]:
-    """The station dimension and the time variable of a station × time Dataset."""
+    """The dimension of the stations, or of scattered readings, and the time variable."""
     xy = find_xy(ds)
     time = find_time(ds)
     ragged = _where(ds, lambda n, v: bool({"sample_dimension", "instance_dimension"} & {*v.attrs}))
@@ -242,12 +242,16 @@ def find_layout(ds: xr.Dataset) -> tuple[Hashable, Hashable]:
             "ds.stslr.set_axes(time=...), or add one with ds.assign_coords(time=...). "
             "Keep a single time as a dimension: ds.isel(time=[0])."
         )
-    if ds[time].dims == x.dims:
-        raise ValueError(
-            f"Time and positions both lie along {x.dims[0]!r}, as in a long table. "
-            "Reshape it with xr_stslr.from_table(ds.to_dataframe().reset_index())."
-        )
     return x.dims[0], time
+
+
+def is_scattered(ds: xr.Dataset) -> bool:
+    """Whether times and positions lie along one dimension."""
+    try:
+        dim, time = find_layout(ds)
+    except ValueError:
+        return False  # a list of stations needs no times
+    return ds[time].dims == (dim,)
 
 
 def find_values(

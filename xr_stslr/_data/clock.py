@@ -6,7 +6,7 @@ import datetime
 import functools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -86,6 +86,8 @@ class Clock:
     cf_calendar: str = ""
     zone: datetime.tzinfo | None = None
     local_days: bool = False
+    # Whether the stamps are those of a dimension, from which a period can select.
+    is_axis: ClassVar[bool] = True
 
     @classmethod
     def of(

@@ -13,7 +13,7 @@ from xr_stslr._data import axes, geometry
 from xr_stslr._data.axes import DataT
 from xr_stslr._data.clock import Clock
 from xr_stslr._data.crs import CRS, grid_mapping, parse_crs
-from xr_stslr._data.record import read_clock, read_stations
+from xr_stslr._data.record import read_clock, read_scattered_clock, read_stations
 from xr_stslr._data.space import LONLAT, Space
 from xr_stslr._data.units import degrees_per
 from xr_stslr._data.values import decoded
@@ -40,32 +40,37 @@ def describe(data: axes.Data) -> pd.Series:
     ds = axes.as_dataset(data)
     station, time = axes.find_layout(ds)
     sites = read_stations(ds)
-    clock, _ = read_clock(ds[time])
+    scattered = axes.is_scattered(ds)
+    clock, _ = (read_scattered_clock if scattered else read_clock)(ds[time])
     space = sites.space
     dim = ds[time].dims[0]
     placed = sites[sites.placed]
+    rows = "scattered readings" if scattered else "stations"
     facts = {
-        "stations": f"{len(sites):,} along {station!r}",
+        rows: f"{len(sites):,} along {station!r}",
         "positions": ", ".join(map(str, dict.fromkeys(axes.find_xy(ds) or ()))),
         "crs": space.name,
         "distances": f"{'chords' if space.curved else 'planar'}, in {space.unit}",
     }
     if len(placed) < len(sites):
-        facts["stations"] += f", {len(sites) - len(placed):,} without a position"
+        facts[rows] += f", {len(sites) - len(placed):,} without a position"
     if len(placed):
         facts["spacing"] = (
             f"{geometry.spacing(placed.positions):.3g} {space.unit} (median to nearest)"
         )
         facts["width"] = f"{geometry.diameter(placed.positions):.4g} {space.unit}"
-    facts["times"] = f"{len(clock):,} along {dim!r}"
+    if scattered:
+        facts["places"] = f"{len(np.unique(placed.positions, axis=0)):,} distinct"
+    facts["times"] = f"{len(clock):,} " + ("distinct" if scattered else f"along {dim!r}")
     if len(clock):
         facts["period"] = f"{clock.label(0)} to {clock.label(-1)}"
     if clock.zone is not None:
         facts["time zone"] = str(clock.zone)
-    if len(clock) > 1:
+    if len(clock) > 1 and not scattered:
         facts["time step"] = _time_step(clock)
+    labels = time, *(axes.find_xy(ds) or ())
     for name, variable in ds.data_vars.items():
-        if {station, dim} <= {*variable.dims} and variable.size:
+        if {station, dim} <= {*variable.dims} and variable.size and name not in labels:
             share = None if variable.chunks else _share_of_gaps(name, variable.variable)
             facts[f"gaps in {name}"] = "not counted (dask)" if share is None else f"{share:.1%}"
     return pd.Series(facts, name="stslr")

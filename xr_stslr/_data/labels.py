@@ -59,6 +59,13 @@ def _of_text(clock: Clock, label: str, *, alone: bool) -> Array:
     instant = instants(clock, label)
     if not _PARTIAL.fullmatch(label := label.strip()):
         return instant
+    if not clock.is_axis:
+        if alone and len(label) < len("2000-01-01"):
+            raise ValueError(
+                f"time={label!r} is a period, and scattered readings have no time axis to select "
+                "its steps from. Give the times, as in pandas.date_range(start, end, freq='D')."
+            )
+        return instant
     if clock.stamps.dtype.kind == "M":
         found = _within(clock, pd.Period(label))
     else:

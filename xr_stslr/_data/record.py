@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xr_stslr._data import axes
+from xr_stslr._data import axes, scattered
 from xr_stslr._data.clock import Clock, as_stamps, zone_of
 from xr_stslr._data.covariates import stored
 from xr_stslr._data.positions import read_sites
@@ -37,6 +38,21 @@ class Record:
     sites: Sites
     clock: Clock
     values: Values
+    scattered: ClassVar[bool] = False
+    # What a row is called in messages.
+    noun: ClassVar[str] = "station"
+
+    @property
+    def days(self) -> Array:
+        """The days of the values, as a column."""
+        return self.clock.days[None, :]
+
+    @property
+    def station_numbers(self) -> Array:
+        return np.arange(len(self.sites))
+
+    def time_label(self, row: int, column: int) -> str:
+        return self.clock.label(column)
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
@@ -95,6 +111,67 @@ class Record:
         return conforming(result.transpose(*dims, ..., missing_dims="ignore"))
 
 
+@dataclass(frozen=True, eq=False)
+class ScatteredRecord(Record):
+    """Readings that each have their own place and time, on (reading, 1).
+
+    The `sites` are those of the readings. The `clock` has their distinct stamps, which the
+    `columns` number, and `time_of` has each reading's. `station_of` has its station.
+    """
+
+    time_of: Array
+    station_of: Array
+    scattered: ClassVar[bool] = True
+    noun: ClassVar[str] = "reading"
+
+    @property
+    def days(self) -> Array:
+        return self.clock.days[self.time_of, None]
+
+    @property
+    def station_numbers(self) -> Array:
+        """They are below zero, since no row holds a station's series."""
+        return -1 - self.station_of
+
+    def time_label(self, row: int, column: int) -> str:
+        return self.clock.label(int(self.time_of[row]))
+
+    def select(self, stations: Array | None = None, times: Array | None = None) -> Record:
+        """The readings that the first mask keeps."""
+        if stations is None or stations.all():
+            return self
+        kept = np.flatnonzero(stations)
+        columns, time_of = np.unique(self.time_of[kept], return_inverse=True)
+        return dataclasses.replace(
+            self,
+            rows=self.rows[kept],
+            columns=np.arange(len(columns)),
+            sites=self.sites[kept],
+            clock=self.clock[columns],
+            values=self.values[kept],
+            time_of=time_of,
+            station_of=self.station_of[kept],
+        )
+
+    def align(self, array: xr.DataArray) -> xr.DataArray:
+        return _take(array, {self.dims[0]: self.rows})
+
+    def label(self, values: Values, **attrs: str) -> xr.DataArray:
+        return self.label_stack(values, (), attrs)
+
+    def label_stack(
+        self, values: Values, leading: tuple[str, ...], attrs: Mapping[str, str]
+    ) -> xr.DataArray:
+        """As `label`, for values that have `leading` axes."""
+        dim = self.dims[0]
+        array = xr.DataArray(values[..., 0], dims=(*leading, dim), attrs=attrs)
+        if len(self.rows) < (size := self.variable.sizes[dim]):
+            array = array.assign_coords({dim: self.rows}).reindex({dim: np.arange(size)})
+            array = array.drop_vars([dim])
+        ds = self.dataset.set_coords([self.time])
+        return array.assign_coords(result_coordinates(ds, (dim,), self.sites.space))
+
+
 def squared(units: str) -> str:
     if units == "1":
         return units
@@ -117,6 +194,8 @@ def read_stations(ds: xr.Dataset, var: Hashable | None = None) -> Sites:
         axes.find_layout(ds)  # raises with the cause
     assert xy is not None
     sites = read_sites(ds, xy, var)[0].on_the_ground()
+    if axes.is_scattered(ds):
+        return dataclasses.replace(sites, ids=scattered.row_names(len(sites)))
     if sites.ids is None:
         return dataclasses.replace(sites, ids=sites.names)
     if len(repeated := pd.unique(sites.ids[pd.Index(sites.ids).duplicated()])):
@@ -127,8 +206,7 @@ def read_stations(ds: xr.Dataset, var: Hashable | None = None) -> Sites:
     return sites
 
 
-def read_clock(time: xr.DataArray) -> tuple[Clock, Array]:
-    """The sorted time axis, and the order that sorts it."""
+def _read_stamps(time: xr.DataArray) -> tuple[Array, xr.Variable]:
     variable = decoded(time.name, time.variable)
     stamps = as_stamps(variable)
     if stamps.dtype.kind not in "fiumM" and not axes.is_dates(time.variable):
@@ -142,6 +220,19 @@ def read_clock(time: xr.DataArray) -> tuple[Clock, Array]:
             f"The time coordinate {time.name!r} lacks {count(missing.sum(), 'stamp')}. "
             f"Drop them with ds.isel({time.dims[0]}=ds.{time.name}.notnull())."
         )
+    return stamps, variable
+
+
+def read_scattered_clock(time: xr.DataArray) -> tuple[Clock, Array]:
+    """The distinct stamps, and each reading's place among them."""
+    stamps, variable = _read_stamps(time)
+    distinct, time_of = np.unique(stamps, return_inverse=True)
+    return scattered.ScatteredClock.of(distinct, time.attrs, zone_of(variable)), time_of
+
+
+def read_clock(time: xr.DataArray) -> tuple[Clock, Array]:
+    """The sorted time axis, and the order that sorts it."""
+    stamps, variable = _read_stamps(time)
     order = np.argsort(stamps, kind="stable")
     clock = Clock.of(stamps[order], time.attrs, zone_of(variable))
     if len(repeated := np.flatnonzero(np.diff(clock.days) == 0)):
@@ -156,7 +247,7 @@ def read_clock(time: xr.DataArray) -> tuple[Clock, Array]:
 def read_record(
     data: axes.Data, var: Hashable | None = None, covariates: Iterable[str] = ()
 ) -> Record:
-    """Recognise a station record. Coordinates are loaded; dask values stay lazy.
+    """Recognise a record. Coordinates are loaded; dask values stay lazy.
 
     A variable that is one of the `covariates` is not taken for the readings.
     """
@@ -166,6 +257,8 @@ def read_record(
     station, time = axes.find_layout(ds)
     dims = (station, ds[time].dims[0])
     others = [stored(ds, name)[0] for name in covariates]
+    if dims[1] == station:
+        return _read_scattered(ds, time, var, others)
     variable = axes.find_values(ds, {*dims}, var, others).transpose(*dims)
     if variable.size == 0:
         raise ValueError(
@@ -187,6 +280,38 @@ def read_record(
     if values.dtype.kind != "f":
         values = values.astype(float)
     return Record(ds, variable, time, rows, columns, sites[rows], clock, values)
+
+
+def _read_scattered(
+    ds: xr.Dataset, time: Hashable, var: Hashable | None, others: Iterable[Hashable]
+) -> Record:
+    (dim,) = ds[time].dims
+    instruments = scattered.find_instruments(ds, dim)
+    labels = [time, *(axes.find_xy(ds) or ()), *(() if instruments is None else (instruments,))]
+    variable = axes.find_values(ds.set_coords(labels), {dim}, var, [*others])
+    if variable.size == 0:
+        raise ValueError(f"{variable.name!r} is empty. Check the selection that made it.")
+    variable = variable.expand_dims(scattered.OWN_TIME, axis=1)
+    sites = read_stations(ds, variable.name)
+    clock, time_of = read_scattered_clock(ds[time])
+    if not (placed := sites.placed).any():
+        raise ValueError("No reading has a position. Check the coordinates and their CRS.")
+    if not placed.all():
+        warn(
+            f"Left out {count((~placed).sum(), 'reading')} without a position: "
+            f"{some(sites.names[~placed])}."
+        )
+    ids = None if instruments is None else ds[instruments].values
+    station_of = scattered.station_numbers(sites, time_of, ids)
+    values = variable.data if variable.chunks else variable.values
+    if values.dtype.kind != "f":
+        values = values.astype(float)
+    rows = np.arange(len(sites))
+    columns = np.arange(len(clock))
+    whole = ScatteredRecord(
+        ds, variable, time, rows, columns, sites, clock, values, time_of, station_of
+    )
+    return whole.select(placed)
 
 
 def check_finite(values: Array, name: str, stations: Array) -> None:

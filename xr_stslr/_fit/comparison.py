@@ -12,6 +12,7 @@ import xarray as xr
 from xr_stslr._covariance.model import Model, title
 from xr_stslr._data.axes import Data
 from xr_stslr._data.record import Record, read_record
+from xr_stslr._fit.by_reading import is_scattered
 from xr_stslr._fit.estimators import Method
 from xr_stslr._fit.fitting import fit_named, is_auto
 from xr_stslr._fit.pipeline import FitOptions
@@ -22,8 +23,8 @@ from xr_stslr._messages import Neighbors, check_choice, some, warn
 from xr_stslr._parallel import graph
 from xr_stslr._results import storage
 from xr_stslr._results.fit import Fit
-from xr_stslr._validation.splits import SPLITS, Split
-from xr_stslr._validation.validation import validate
+from xr_stslr._validation.splits import Split
+from xr_stslr._validation.validation import split_of, validate
 
 _MODELS = ("stslr", "separable", "gneiting", "product_sum", "sum_metric", "stslr+stslr")
 _SCORES = ("rmse", "mae", "bias", "crps", "coverage")
@@ -94,6 +95,7 @@ def compare(
         anisotropy=anisotropy,
         neighbors=neighbors,
     )
+    split = split_of(record, by)
     entries = {}
     errors = {}
     with graph.progress_bar("compare", "models", len(labelled)) as bar:
@@ -104,7 +106,7 @@ def compare(
                     if is_auto(model)
                     else options
                 )
-                entries[label] = _entry(record, fit_named(record, model, own, None), SPLITS[by])
+                entries[label] = _entry(record, fit_named(record, model, own, None), split)
             except Exception as error:  # a user's own family can fail in any way
                 entries[label] = _Entry(f"failed: {error}")
                 errors[label] = error
@@ -113,7 +115,8 @@ def compare(
         raise next(iter(errors.values()))  # the cause is then the data or an option
     for label, failure in errors.items():
         warn(f"The model {label!r} failed and is ranked last: {failure}")
-    entries[_BASELINE] = _baseline(record)
+    if not is_scattered(record):  # the baseline needs other stations at the same time
+        entries[_BASELINE] = _baseline(record)
     rmse = np.array([entry.numbers.get("rmse", np.nan) for entry in entries.values()])
     ranked = np.array(list(entries), object)[np.argsort(rmse, kind="stable")]
     table = _table(record, {label: entries[label] for label in ranked})

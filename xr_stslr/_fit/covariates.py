@@ -12,6 +12,7 @@ from xr_stslr._data import axes
 from xr_stslr._data.covariates import covariate_units, stored
 from xr_stslr._data.domain import RecordDomain
 from xr_stslr._data.record import Record
+from xr_stslr._data.scattered import find_instruments
 from xr_stslr._mean.basis import Terms
 from xr_stslr._mean.patchy import PatchyCovariate
 from xr_stslr._mean.terms import Covariate
@@ -64,6 +65,8 @@ def _offered(record: Record) -> list[Hashable]:
     ds = record.dataset
     station = record.dims[0]
     taken = {station, axes.find_ids(ds, station), *(axes.find_xy(ds) or ())}
+    if record.scattered:
+        taken |= {record.time, find_instruments(ds, station)}
     return [
         name
         for name, coordinate in ds.coords.items()
@@ -74,11 +77,15 @@ def _offered(record: Record) -> list[Hashable]:
     ]
 
 
-def screened(record: Record, named: Sequence[str] | None) -> Covariates:
-    """For a record whose stations all have readings. A `named` one that cannot serve is refused."""
+def screened(record: Record, named: Sequence[str] | None, but: str | None = None) -> Covariates:
+    """For a record whose stations all have readings. A `named` one that cannot serve is refused.
+
+    Without names they are all that the record offers, `but` one.
+    """
     found = Covariates([], [], {}, named is not None)
     earlier: dict[str, Array] = {}
-    for name in map(str, _offered(record) if named is None else named):
+    offered = [name for name in _offered(record) if name != but]
+    for name in map(str, offered if named is None else named):
         column = _column(record, name)
         fault = column if isinstance(column, str) else _fault(record, column, earlier)
         if fault is None and isinstance(column, np.ndarray):
@@ -113,7 +120,7 @@ def _fault(record: Record, column: Array, earlier: dict[str, Array]) -> str | No
     known = np.isfinite(column)
     if column.shape[1] == 1 and not known.all():
         lacking = record.sites.names[np.broadcast_to(~known[:, 0], len(record.sites))]
-        return f"is missing at {count(len(lacking), 'station')} ({some(lacking)})"
+        return f"is missing at {count(len(lacking), record.noun)} ({some(lacking)})"
     if not known.any():
         return "is missing everywhere"
     if np.ptp(column[known]) <= 1e-9 * np.abs(column[known]).max():

@@ -9,6 +9,7 @@ import numpy as np
 
 from xr_stslr._covariance.cholesky import naming_stations
 from xr_stslr._covariance.points import Places
+from xr_stslr._covariance.readings import Readings
 from xr_stslr._data.record import Record
 from xr_stslr._fit import maximise
 from xr_stslr._fit.composite.estimation import Composite
@@ -35,8 +36,8 @@ _LEAST_STARTING_NUGGET = 0.02
 class Problem(NamedTuple):
     """A record's `latent` field about its least-squares `trend`, and what is sought in it.
 
-    `start` is the user's, if any. The
-    search's template may be `nearly_right` already.
+    `start` is the user's, if any. The search's template may be `nearly_right` already. Readings
+    that are taken `one_by_one` hold the latent field, and then the columns of the trend.
     """
 
     latent: Record
@@ -48,6 +49,7 @@ class Problem(NamedTuple):
     neighbors: Neighbors
     stations: Places
     nearly_right: bool = False
+    one_by_one: Readings | None = None
 
     @property
     def readings(self) -> int:
@@ -102,7 +104,7 @@ class MaximumLikelihood(Estimator):
 
     def solve(self, problem: Problem) -> Solution:
         latent = problem.latent
-        starts = _starts(problem, super().solve(problem).estimate.x)
+        starts = starts_from(problem, super().solve(problem).estimate.x)
         # Short conditioning sets hardly see the level, and a model that does not quite fit can
         # drive it far outside the data. So the approximation keeps the residuals' mean at zero.
         design = Design.of(
@@ -120,7 +122,7 @@ class MaximumLikelihood(Estimator):
         return Solution(replace(estimate, settled=settled), trend, best.value)
 
 
-def _starts(problem: Problem, marginal: Array) -> list[Array]:
+def starts_from(problem: Problem, marginal: Array) -> list[Array]:
     search = problem.search
     lifted = np.where(search.may_vanish, np.maximum(marginal, _LEAST_STARTING_NUGGET), marginal)
     starts = [lifted] if problem.start is None else [lifted, problem.start]

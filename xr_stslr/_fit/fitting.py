@@ -45,6 +45,7 @@ def fit(
     scale: ScaleName | None = None,
     tails: TailsName | None = None,
     calibrate: bool | None = None,
+    uncertainty: str | None = None,
 ) -> Fit:
     """Fit a trend and a space-time covariance model. No starting values are needed.
 
@@ -63,7 +64,8 @@ def fit(
         ``"marginal"`` matches both marginal variograms at once, ``"sequential"`` first the
         temporal and then the spatial one, as the paper does, and ``"surface"`` the joint one.
         ``"likelihood"`` is slower, and gives the most precise parameters. ``"composite"`` is a
-        quick likelihood of blocks of stations, which suits static fields, cycles and axes.
+        quick likelihood of blocks of stations, which suits static fields, cycles and axes. For
+        scattered readings, and with `uncertainty`, the first and the third match the joint one.
     trend
         As in `detrend`.
     fixed
@@ -88,6 +90,9 @@ def fit(
         The shape of errors: ``"heavy"`` or ``"normal"``.
     calibrate
         Whether to correct the intervals, level by level, from held-out errors.
+    uncertainty
+        The name of a variable with the known standard deviation of each station or reading, in the
+        readings' units. Every use of the fit then reads it from the data.
 
     Returns
     -------
@@ -115,13 +120,14 @@ def fit(
         scale=scale,
         tails=tails,
         calibrate=calibrate,
+        uncertainty=uncertainty,
         anisotropy=anisotropy,
         neighbors=neighbors,
         variograms=VariogramOptions(bins, max_distance, max_lag, estimator, weighting),
     )
     named = as_names(covariates)
     of_trend = [term.name for term in options.mean if isinstance(term, Covariate)]
-    record = read_record(data, var, [*of_trend, *(named or ())])
+    record = read_record(data, var, [*of_trend, *(named or ()), *filter(None, [uncertainty])])
     result = fit_named(record, model, options, named)
     for message in result.warnings:
         warn(message)

@@ -9,11 +9,13 @@ from xr_stslr._covariance.cholesky import Singular
 from xr_stslr._covariance.model import covariance_of
 from xr_stslr._covariance.points import Pairs
 from xr_stslr._fit.search import Estimate, Search
-from xr_stslr._likelihood.evaluation import Evaluation, Likelihood
+from xr_stslr._likelihood import by_reading, evaluation
 from xr_stslr._likelihood.slopes import ModelSlopes
 from xr_stslr._parallel import graph
 from xr_stslr._types import Array
 
+Likelihood = evaluation.Likelihood | by_reading.ReadingsLikelihood
+Evaluation = evaluation.Evaluation | by_reading.ReadingsEvaluation
 # One standard error lowers the log-likelihood by this much.
 _ONE_ERROR = 0.5
 _TOLERANCE = 2e-3

@@ -9,24 +9,31 @@ from typing import get_args
 
 import numpy as np
 
+from xr_stslr._covariance.known_error import KnownError
 from xr_stslr._covariance.model import (
     Model,
     anisotropy_of,
     check_dimension,
+    combine,
     covariance_of,
     parameter_slots,
 )
 from xr_stslr._covariance.names import blank, named
 from xr_stslr._covariance.parameters import Extent
-from xr_stslr._covariance.points import Places
+from xr_stslr._covariance.points import ERROR_VARIANCE, Places
+from xr_stslr._covariance.readings import with_errors
 from xr_stslr._data import geometry
+from xr_stslr._data.clock import Clock
 from xr_stslr._data.covariates import CovariateRange, covariate_units
 from xr_stslr._data.domain import RecordDomain, static_covariates
 from xr_stslr._data.record import Record
+from xr_stslr._data.scattered import needs_stations
+from xr_stslr._data.uncertainty import in_memory, varies_by_reading
 from xr_stslr._data.units import Duration
+from xr_stslr._fit import by_reading
 from xr_stslr._fit.covariates import screened
 from xr_stslr._fit.diagnostics import diagnose
-from xr_stslr._fit.estimators import ESTIMATORS, Method, Problem
+from xr_stslr._fit.estimators import ESTIMATORS, Estimator, Method, Problem
 from xr_stslr._fit.screening import Screening
 from xr_stslr._fit.search import Search
 from xr_stslr._fit.standard_errors import standard_errors
@@ -35,17 +42,20 @@ from xr_stslr._fit.suitability import on_the_variable, on_wild_values
 from xr_stslr._marginal.marginal import Marginal
 from xr_stslr._marginal.normal_values import normal_values
 from xr_stslr._marginal.tails import TailsName
-from xr_stslr._mean.basis import Terms
+from xr_stslr._mean.basis import Basis, Terms
+from xr_stslr._mean.by_reading import trend_of_readings
 from xr_stslr._mean.estimation import RecordMoments, estimate_trend, with_readings
-from xr_stslr._mean.mean import mean_of, with_uncertainty
+from xr_stslr._mean.mean import Mean, mean_of, with_uncertainty
 from xr_stslr._mean.terms import Origin
 from xr_stslr._messages import Neighbors, TooFewReadings, check_choice, check_neighbors, count
+from xr_stslr._parallel import graph
 from xr_stslr._process import Process
 from xr_stslr._results.contents import READING, Recipe, Source
 from xr_stslr._results.fit import Fit
 from xr_stslr._scale.scale import ConstantScale, ScaleName
 from xr_stslr._storable import by_keyword
 from xr_stslr._variogram.empirical import VariogramOptions, gather
+from xr_stslr._variogram.of_readings import gather_readings
 
 # Five parameters need about as many distances.
 _LEAST_STATIONS = 5
@@ -67,6 +77,7 @@ class FitOptions(Recipe):
     anisotropy: bool = False
     neighbors: Neighbors = None
     variograms: VariogramOptions = field(default_factory=VariogramOptions)
+    uncertainty: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ESTIMATORS)
@@ -82,6 +93,12 @@ class FitOptions(Recipe):
             raise ValueError(
                 f"With transform={self.transform!r}, tails='heavy' could make the mean infinite. "
                 "Use transform='censored' or 'censored_cbrt', or leave out tails=."
+            )
+        if not isinstance(self.uncertainty, str | None):
+            raise TypeError(
+                "uncertainty takes the name of a variable of standard deviations; got a "
+                f"{type(self.uncertainty).__name__}. Add them to the data, as in "
+                "ds.assign_coords(sd=...).stslr.fit(uncertainty='sd')."
             )
         given = check_neighbors(self.neighbors) is not None
         if given and self.method != "likelihood":
@@ -106,15 +123,26 @@ def fit_record(
     A model that was `chosen` for its predictions is nearly fitted, and its parameters are not meant
     to be read, so their bounds call for no remark.
     """
+    scattered = by_reading.is_scattered(record)
+    if scattered:
+        _refuse_intervals(options)
     template = template_of(model, options, record)
+    if (known := _known_error(template)) is not None:
+        options = replace(options, uncertainty=known.variable)
+        if varies_by_reading(record, known.variable):
+            record = in_memory(record, known.variable)
     if seeded and isinstance(model, Model):
         record.clock.warn_of_durations(model.params)
     for term in options.mean if seeded else ():
         record.clock.warn_of_durations(term.lags())
     marginal = marginal_of(options, record)
     start = template if seeded and isinstance(model, Model) else None
-    problem = _pose(normal_values(record, marginal), template, start, options)
-    estimator = ESTIMATORS[options.method]
+    if scattered or (known and options.method != "composite"):
+        estimator = by_reading.estimator_of(options.method, record)
+        problem = pose_by_reading(record, marginal, template, start, options, estimator)
+    else:
+        estimator = ESTIMATORS[options.method]
+        problem = _pose(normal_values(record, marginal), template, start, options, marginal)
     problem, solution = solve_steadily(problem._replace(nearly_right=chosen), estimator)
 
     search = problem.search
@@ -126,10 +154,9 @@ def fit_record(
         warnings, notes = [wild], warnings + notes
     if unsuited := on_the_variable(record, marginal, screening, problem.readings):
         warnings.insert(0, unsuited)
-    stations, times = problem.latent.values.shape
-    empty = {"station": len(record.sites) - stations, "time": len(record.clock) - times}
-    if passed_over := [count(number, noun) for noun, number in empty.items() if number]:
-        notes.append(f"Passed over {' and '.join(passed_over)} with no readings.")
+    stations = len(np.unique(problem.latent.station_numbers))
+    times = len(problem.latent.clock)
+    notes += _on_what_is_empty(record, problem.latent)
     basis = solution.trend._basis
     basis = replace(basis, others=tuple(term.learnt_from(record) for term in basis.others))
     units = record.units, record.sites.space.unit, record.clock.unit
@@ -151,8 +178,9 @@ def fit_record(
                 covariate_units(record.dataset, name), *map(float, (z.min(), z.max()))
             )
             for name, z in problem.stations.covariates.items()
+            if name != ERROR_VARIANCE
         },
-        _source=Source(record.name, *units, stations, times, problem.readings, READING),
+        _source=Source(record.name, *units, stations, times, problem.readings, READING, scattered),
         _options=replace(
             options,
             fixed={name: fitted.params[name] for name in options.fixed},
@@ -163,7 +191,8 @@ def fit_record(
     places = process.stations(problem.latent)
     trend = with_uncertainty(fit.trend, problem.latent, problem.moments, process.covariance, places)
     fit = replace(fit, trend=trend)
-    if chosen or options.scale or options.tails or options.calibrate or marginal.has_mass:
+    wanted = chosen or options.scale or options.tails or options.calibrate or marginal.has_mass
+    if wanted and not scattered:
         # It brings kriging with it, which a plain fit does without.
         from xr_stslr._fit.intervals.choosing import Asked, with_intervals
 
@@ -180,8 +209,38 @@ def fit_record(
     return replace(fit, log_likelihood=log_likelihood, aic=2 * (estimated - log_likelihood))
 
 
+def _refuse_intervals(options: FitOptions) -> None:
+    if options.scale not in (None, "constant") or options.tails == "heavy" or options.calibrate:
+        raise needs_stations("Fitting scale=, tails= or calibrate=", "Leave those out.")
+
+
+def _on_what_is_empty(record: Record, kept: Record) -> list[str]:
+    rows = len(record.sites) - len(kept.sites)
+    if record.scattered:
+        return [f"Passed over {count(rows, 'row')} with no reading."] if rows else []
+    empty = {"station": rows, "time": len(record.clock) - len(kept.clock)}
+    passed_over = [count(number, noun) for noun, number in empty.items() if number]
+    return [f"Passed over {' and '.join(passed_over)} with no readings."] if passed_over else []
+
+
 def marginal_of(options: FitOptions, record: Record) -> Marginal:
-    return by_keyword(Marginal)[options.transform or "none"].estimate(record)
+    kind = by_keyword(Marginal)[options.transform or "none"]
+    if options.transform is not None and by_reading.is_scattered(record):
+        # With no station means to go by, the readings count as one series.
+        values = np.asarray(record.values)
+        values = values[~np.isnan(values)] if (~np.isnan(values)).any() else values.ravel()
+        record = replace(record, values=values[None, :], clock=Clock(np.arange(len(values))))
+    return kind.estimate(record)
+
+
+def _known_error(model: Model) -> KnownError | None:
+    return next((term for term in model.terms if isinstance(term, KnownError)), None)
+
+
+def with_known_errors(stations: Places, record: Record, model: Model, marginal: Marginal) -> Places:
+    if (known := _known_error(model)) is None:
+        return stations
+    return with_errors(stations, known.at_places(RecordDomain.of(record), marginal))
 
 
 def stations_of(record: Record, origin: Origin, covariates: Sequence[str]) -> Places:
@@ -200,6 +259,10 @@ def template_of(model: str | Model, options: FitOptions, record: Record) -> Mode
             "For a Fit, pass fit.model."
         )
     template = named(model) if isinstance(model, str) else model
+    known = _known_error(template)
+    if name := options.uncertainty or (known and known.variable):
+        others = [term for term in template.terms if term is not known]
+        template = combine([*others, KnownError.of(record, name, marginal_of(options, record))])
     if not anisotropy_of(template):
         # Not quite round, or the angle would have no effect to start from.
         stretched = template.anisotropic(angle=0.0, ratio=0.8)
@@ -214,7 +277,9 @@ def template_of(model: str | Model, options: FitOptions, record: Record) -> Mode
     return template
 
 
-def _pose(normal: Record, template: Model, start: Model | None, options: FitOptions) -> Problem:
+def _pose(
+    normal: Record, template: Model, start: Model | None, options: FitOptions, marginal: Marginal
+) -> Problem:
     """Estimate the mean, and gather the variograms of the latent field."""
     look = functools.partial(Screening.of, Screening.neighbours(normal.sites.positions))
     normal, moments = with_readings(normal, options.mean, look)
@@ -242,6 +307,7 @@ def _pose(normal: Record, template: Model, start: Model | None, options: FitOpti
     )
     stations = stations_of(normal, trend._basis.origin, covariance_of(template).covariates)
     extent = extent_of(normal, stations, variance, estimator.most_variance)
+    stations = with_known_errors(stations, normal, template, marginal)
     search = Search.of(template, options.fixed, extent)
     if not variograms.lags:
         search = search.without_time()
@@ -249,14 +315,66 @@ def _pose(normal: Record, template: Model, start: Model | None, options: FitOpti
     return Problem(latent, trend, moments, variograms, search, x, options.neighbors, stations)
 
 
+def pose_by_reading(
+    record: Record,
+    marginal: Marginal,
+    template: Model,
+    start: Model | None,
+    options: FitOptions,
+    estimator: Estimator,
+) -> Problem:
+    """As `_pose`, for readings that are taken one by one. They are brought into memory."""
+    normal, moments = with_readings(normal_values(record, marginal), ())
+    _check_enough(normal, moments)
+    basis = Basis.of(options.mean, normal.sites, normal.clock)
+    directional = anisotropy_of(template) is not None
+    if directional:
+        basis.origin.plane.require("Anisotropy")
+    covariance = covariance_of(template)
+    screened(normal, covariance.covariates)
+    process = Process(Mean(), ConstantScale(), covariance, marginal, basis.origin.plane)
+    process = replace(process, scattered=by_reading.is_scattered(normal))
+    columns = basis.columns(RecordDomain.of(normal))
+    node = process.readings(normal, normal.values, columns, basis.names)
+    (readings,) = graph.compute(node, lazy=normal.lazy, label=None)
+    screening = by_reading.screening_of(record, normal, readings)
+    trend, residuals = trend_of_readings(normal, basis, readings)
+    if not options.mean:
+        trend = replace(trend, coefficients={})
+        residuals = residuals if not estimator.sees_readings else readings.values[:, 0]
+    kept = np.isin(basis.names, trend._basis.names) & bool(options.mean)
+    readings = readings.holding(np.c_[residuals, readings.values[:, 1:][:, kept]])
+    dimension = normal.sites.space.dimension
+    extent = by_reading.extent_of_readings(readings, covariance, dimension, estimator.most_variance)
+    if extent.variance <= (_ROUNDING * moments.range) ** 2:
+        raise ValueError(f"The trend explains all of {normal.name!r}, and leaves nothing to fit.")
+    typical = known.typical if (known := _known_error(template)) else 0.0
+    variograms = gather_readings(
+        normal, readings, options.variograms, typical, directional=directional
+    )
+    search = by_reading.search_of(template, {*options.fixed}, extent, readings)
+    return Problem(
+        replace(normal, values=mean_of(trend).residuals(normal)),
+        trend,
+        replace(moments, extra=screening),
+        variograms,
+        search,
+        None if start is None else search.vector(start.params),
+        options.neighbors,
+        process.stations(normal),
+        one_by_one=readings,
+    )
+
+
 def _check_enough(record: Record, moments: RecordMoments) -> None:
     stations = len(record.sites)
     positions = len(np.unique(record.sites.positions, axis=0))
     if positions < _LEAST_STATIONS:
+        noun = "row" if record.scattered else "station"
         shared = f" (at {count(positions, 'position')})" if positions < stations else ""
         raise TooFewReadings(
             f"Too few stations to fit: {record.name!r} has readings at "
-            f"{count(stations, 'station')}{shared}, and a fit needs {_LEAST_STATIONS} positions. "
+            f"{count(stations, noun)}{shared}, and a fit needs {_LEAST_STATIONS} positions. "
             "Use a larger record, or state a model such as STSLR(variance, length, timescale) and "
             "predict with that."
         )

@@ -232,6 +232,18 @@ class Screening:
             Side.of(-values, -lowest, -median),
         )
 
+    def placed(self, rows: Array, columns: Array) -> Screening:
+        """From the screening of one column of readings, which lie in those cells of a record."""
+        cells = np.c_[rows, columns]
+
+        def moved(side: Side) -> Side:
+            examples = side.examples.copy()
+            examples[:, 1:3] = cells[examples[:, 1].astype(int)]
+            top = replace(side.top, cells=cells[side.top.cells[:, 0]])
+            return replace(side, examples=examples, top=top)
+
+        return replace(self, upward=moved(self.upward), downward=moved(self.downward))
+
     def __add__(self, later: Screening) -> Screening:
         return Screening(
             self.columns + later.columns,

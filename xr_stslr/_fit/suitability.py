@@ -72,7 +72,7 @@ def on_wild_values(record: Record, marginal: Marginal, screening: Screening) -> 
     each = _NAMED if total <= _NAMED or len(found) == 1 else _NAMED // 2
     named = [
         f"{reading(value, sign):g} at {str(record.sites.names[int(row)])!r} on "
-        f"{record.clock.label(int(column))}"
+        f"{record.time_label(int(row), int(column))}"
         for sign, wild in found.items()
         for row, column, value in wild.examples[:each]
     ]
@@ -107,5 +107,5 @@ def _between(first: float, second: float) -> float:
 def _all_but(record: Record, row: int, column: int) -> str:
     """The condition that is false at one reading alone."""
     places = int(record.rows[row]), int(record.columns[column])
-    labels = zip(record.dims, places, strict=True)
+    labels = [*zip(record.dims, places, strict=True)][: 1 if record.scattered else 2]
     return " | ".join(f"(ds[{dim!r}] != ds[{dim!r}][{k}])" for dim, k in labels)

@@ -102,7 +102,7 @@ def _repeats(readings: Readings, stations: int) -> int:
     return len(cells) - int(np.count_nonzero(seen))
 
 
-def _merge_repeats(readings: Readings, ids: Array, duplicates: Duplicates) -> Readings:
+def merge_repeats(readings: Readings, ids: Array, duplicates: Duplicates) -> Readings:
     if not (repeats := _repeats(readings, len(ids))):
         return readings
     if duplicates != "error":
@@ -146,6 +146,7 @@ def _check_size(readings: Readings, stations: int) -> None:
         remedy = f"Average the readings over shared periods with freq={step!r} or longer."
     if filled == stations:
         remedy = f"Each position has one reading, as from a moving sensor. {remedy}"
+    remedy += " Or keep each reading's own place and time: read the table with scattered=True."
     if huge:
         raise ValueError(
             f"The stations report at different times, so the {count(filled, 'reading')} "
@@ -159,6 +160,11 @@ def _check_size(readings: Readings, stations: int) -> None:
         )
 
 
+def with_turns(readings: Readings, attrs: dict[Hashable, dict[str, Any]]) -> Readings:
+    turns = {name: directions.full_turn(name, attrs.get(name) or {}) for name in readings.values}
+    return replace(readings, turns={name: turn for name, turn in turns.items() if turn})
+
+
 def assemble(
     stations: xr.Dataset,
     readings: Readings,
@@ -170,13 +176,11 @@ def assemble(
     """The Dataset of the readings, with the coordinates of `stations`."""
     check_choice("duplicates", duplicates, DUPLICATES)
     ids = stations["station"].values
-    turns = {name: directions.full_turn(name, attrs.get(name) or {}) for name in readings.values}
-    readings = replace(readings, turns={name: turn for name, turn in turns.items() if turn})
-    readings = readings.restamped(readings.stamps)
+    readings = with_turns(readings, attrs).restamped(readings.stamps)
     if freq is None:
         stamps = timing.snapped(readings.rows, readings.columns, readings.stamps)
         readings = readings if stamps is readings.stamps else readings.restamped(stamps)
-    readings = _merge_repeats(readings, ids, duplicates)
+    readings = merge_repeats(readings, ids, duplicates)
     if freq is not None:
         readings = readings.restamped(timing.periods(readings.stamps, freq)).combined("mean")
     _check_size(readings, len(ids))
@@ -189,11 +193,16 @@ def assemble(
     return on_axes(variables, stations, readings.stamps)
 
 
-def on_axes(variables: dict[Hashable, Any], stations: xr.Dataset, stamps: Array) -> xr.Dataset:
-    """The variables with their coordinates, tagged as CF time series."""
+def as_stored(stamps: Array) -> Array:
     if stamps.dtype.kind == "M":
         # Nanoseconds are what NetCDF gives back, but they reach only from 1678 to 2261.
         with contextlib.suppress(pd.errors.OutOfBoundsDatetime):
-            stamps = pd.DatetimeIndex(stamps).as_unit("ns").to_numpy()
+            return pd.DatetimeIndex(stamps).as_unit("ns").to_numpy()
+    return stamps
+
+
+def on_axes(variables: dict[Hashable, Any], stations: xr.Dataset, stamps: Array) -> xr.Dataset:
+    """The variables with their coordinates, tagged as CF time series."""
+    stamps = as_stored(stamps)
     ds = xr.Dataset(variables, stations.coords, {"featureType": "timeSeries"})
     return conforming(ds.assign_coords(time=("time", stamps, {"standard_name": "time"})))

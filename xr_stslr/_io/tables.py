@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xr_stslr._data.crs import CRS
-from xr_stslr._io import cells, cube, frames, headings, joining, places, timing
+from xr_stslr._io import cells, cube, frames, headings, joining, places, scattered, timing
 from xr_stslr._io.cube import Duplicates
 from xr_stslr._io.files import File
 from xr_stslr._io.frames import Names
@@ -33,6 +33,7 @@ class TableOptions:
     freq: str | None = None
     date_format: str | None = None
     encoding: str | None = None
+    scattered: bool = False
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ class _Content:
     readings: cube.Readings
     attrs: dict[Hashable, dict[str, str]]
     id_heading: Hashable = None
+    # Each reading's row in a long table.
+    lines: Array | None = None
 
 
 def _find_station(
@@ -162,8 +165,10 @@ def _sort_columns(
 
 
 def _label_rows(
-    frame: pd.DataFrame, station: Hashable, positions: places.Positions | None
+    frame: pd.DataFrame, station: Hashable, positions: places.Positions | None, moving: bool
 ) -> tuple[Array, Array]:
+    if moving and positions is not None:
+        return scattered.label_rows(None if station is None else frame[station], positions)
     if station is not None:
         return cells.labels(frame[station])
     assert positions is not None
@@ -178,11 +183,13 @@ def _long(
     positions: places.Positions | None,
     values: Names,
     spelling: cells.Spelling,
+    moving: bool,
 ) -> _Content:
-    """One row a station and time."""
-    rows, ids = _label_rows(frame, station, positions)
+    """One row a station and time. If they are `moving`, each position makes a station."""
+    rows, ids = _label_rows(frame, station, positions, moving)
     if not (known := rows >= 0).all():
-        _note_unlabelled(frame, known, "a position" if station is None else "a station id")
+        by_position = station is None or (moving and positions is not None)
+        _note_unlabelled(frame, known, "a position" if by_position else "a station id")
         frame = frame[known]
         rows = rows[known]
         columns = columns[known]
@@ -198,7 +205,7 @@ def _long(
     }
     readings = cube.Readings(rows, columns, stamps, {names[n][0]: v for n, v in measured.items()})
     stations = places.describe(ids, rows, positions, attributes, attrs)
-    return _Content(stations, readings, attrs, station)
+    return _Content(stations, readings, attrs, station, frame.index.to_numpy())
 
 
 def _block(frame: pd.DataFrame, spelling: cells.Spelling) -> Array:
@@ -265,7 +272,8 @@ def _read_content(
     """The content, and whether the user's x, y and crs went to this table's own positions."""
     time = options.time
     values = options.values
-    if time is None and frames.date_headings(frame):
+    wide = time is None and bool(frames.date_headings(frame))
+    if wide:
         values = frames.listed(values or "value")[0]
         frame = _lengthened(frame, values, spelling)
         time = "time"
@@ -294,7 +302,8 @@ def _read_content(
         station = _find_station(frame, table, positions is not None, len(frame) / len(stamps))
     if station is None and positions is None:
         return _station_columns(frame, columns, stamps, values, spelling), False
-    return _long(frame, columns, stamps, station, positions, values, spelling), bool(positions)
+    content = _long(frame, columns, stamps, station, positions, values, spelling, options.scattered)
+    return replace(content, lines=None) if wide else content, bool(positions)
 
 
 def read_table(frame: pd.DataFrame, options: TableOptions, spelling: cells.Spelling) -> xr.Dataset:
@@ -307,19 +316,25 @@ def read_table(frame: pd.DataFrame, options: TableOptions, spelling: cells.Spell
     content, placed = _read_content(frames.plain(frame), table, options, spelling)
     stations = content.stations
     if table is not None:
-        ids = stations["station"].values
+        # A moving instrument has its id at each of its positions.
+        station_of, ids = pd.factorize(stations["station"].values)
+        ids = ids.astype(str)
         on = joining.id_column(table, ids, content.id_heading)
         where = (None, None, options.crs) if placed else (options.x, options.y, options.crs)
         listed, _ = joining.join(ids, table, its_spelling, on, where, content.attrs)
+        if placed and options.scattered:  # a row's own position beats its instrument's home
+            listed = listed.drop_vars(["lon", "lat", "x", "y", "spatial_ref"], errors="ignore")
         if not placed and not places.position_names(listed):
             raise ValueError(
                 f"Found no positions among the station table's columns {some(table, 12)}. "
                 "Name them with x=... and y=..., and their CRS with crs=...."
             )
-        stations = joining.overlay(stations, listed, "station")
-    ds = cube.assemble(
-        stations, content.readings, content.attrs, duplicates=options.duplicates, freq=options.freq
-    )
+        stations = joining.overlay(stations, listed.isel(station=station_of), "station")
+    parts = stations, content.readings, content.attrs
+    if options.scattered:
+        ds = scattered.assemble(*parts, content.lines, options.duplicates, options.freq)
+    else:
+        ds = cube.assemble(*parts, duplicates=options.duplicates, freq=options.freq)
     for name, values in content.readings.values.items():
         cells.note_sentinels(str(name), values)
     spelling.note_unmatched()

@@ -32,6 +32,7 @@ def from_table(
     date_format: str | None = None,
     missing: str | float | Sequence[str | float] | None = None,
     decimal: Literal[".", ","] | None = None,
+    scattered: bool = False,
 ) -> xr.Dataset:
     """Turn a table of readings into a (station, time) Dataset.
 
@@ -71,12 +72,16 @@ def from_table(
         Markers of gaps, such as ``-9999``, beside the usual words (``NA``, ``n/a``, ``null``...).
     decimal : {".", ","}, optional
         The decimal mark, for text such as ``1,234`` that leaves it open.
+    scattered : bool
+        Whether each reading keeps its own place and time, as those of cars and ships need. No
+        stamp is snapped, and only readings of one instrument, place and time are duplicates.
 
     Returns
     -------
     xarray.Dataset
         Float variables on (``station``, ``time``), sorted by id and time, with the positions
-        (``lon`` and ``lat``, or ``x`` and ``y``) and the station attributes as coordinates.
+        (``lon`` and ``lat``, or ``x`` and ``y``) and the station attributes as coordinates. If
+        `scattered`, all lie on one dimension, ``reading``, in the order of the table's rows.
 
     See Also
     --------
@@ -99,7 +104,7 @@ def from_table(
            [70., nan]])
     """
     options = TableOptions(
-        stations, station, time, x, y, crs, values, duplicates, freq, date_format
+        stations, station, time, x, y, crs, values, duplicates, freq, date_format, None, scattered
     )
     spelling = Spelling.of(missing, decimal)
     if isinstance(frame, pd.DataFrame):
@@ -124,6 +129,7 @@ def read_csv(
     missing: str | float | Sequence[str | float] | None = None,
     encoding: str | None = None,
     decimal: Literal[".", ","] | None = None,
+    scattered: bool = False,
 ) -> xr.Dataset:
     """Read a delimited text file of readings as a (station, time) Dataset.
 
@@ -134,6 +140,8 @@ def read_csv(
     path : path, open file or list of them
         The file. Several files with the same columns are read as one table.
     stations, station, time, x, y, crs, values, duplicates, freq, date_format, missing, decimal
+        As in `from_table`.
+    scattered : bool
         As in `from_table`.
     encoding : str, optional
         The encoding of the files, such as ``"cp1250"``. By default a byte-order mark decides,
@@ -167,6 +175,17 @@ def read_csv(
         alike = [part.rename(columns=lambda n: first.get(n.casefold(), n)) for part, _ in parts]
         frame = pd.concat(alike, ignore_index=True)
     options = TableOptions(
-        stations, station, time, x, y, crs, values, duplicates, freq, date_format, encoding
+        stations,
+        station,
+        time,
+        x,
+        y,
+        crs,
+        values,
+        duplicates,
+        freq,
+        date_format,
+        encoding,
+        scattered,
     )
     return read_table(frame, options, spelling)

@@ -13,6 +13,7 @@ import xarray as xr
 from xr_stslr._data import directions
 from xr_stslr._data.axes import Data
 from xr_stslr._data.record import Record, check_finite, read_record
+from xr_stslr._data.scattered import needs_stations
 from xr_stslr._data.space import Plane
 from xr_stslr._data.targets import At, check_output, read_targets, target_times
 from xr_stslr._data.writing import conforming
@@ -73,6 +74,8 @@ def interpolate(
     """
     check_choice("method", method, _METHODS)
     record = read_record(data, var)
+    if record.scattered:
+        raise needs_stations("interpolate", "Use ds.stslr.predict(ds.stslr.fit(), at, time=...).")
     targets = read_targets(at, record.sites.space)
     stamps = target_times(record, None, None)
     if not np.isin(target_times(record, None, targets), stamps).all():

@@ -13,6 +13,7 @@ from xr_stslr._covariance.covariance import Covariance
 from xr_stslr._covariance.points import Places
 from xr_stslr._data.domain import RecordDomain
 from xr_stslr._data.record import Record, check_finite
+from xr_stslr._kriging.by_reading import krige_by_reading
 from xr_stslr._kriging.neighbourhoods import Neighbourhood
 from xr_stslr._kriging.network import Network, Window
 from xr_stslr._kriging.offsets import OffsetPlan, Offsets
@@ -217,6 +218,19 @@ def krige(
     record.
     """
     targets, days, at_targets, row = wanted
+    if process.by_reading(record):
+        return krige_by_reading(
+            record,
+            process,
+            targets,
+            days[None, :],
+            at_targets,
+            neighbors=neighbors,
+            row=row,
+            without_errors=without_errors,
+            less=less,
+            normals=normals,
+        )
     latent = process.latent(record)
     values = latent.values if less is None else latent.values[:, :, None] - less
     width = int(np.prod(values.shape[2:]))

@@ -169,7 +169,7 @@ def estimate_trend(
     unexplained = max(float(regression.residual_squares(pooled, solution)), 0.0)
     # A drift within stations can by chance match what their opening does. That is no evidence.
     explained = min(pooled[-1, -1] - unexplained, solution @ pooled[:-1, :-1] @ solution)
-    r, p_value = _f_test(explained, pooled[-1, -1], readings, int(used.sum()))
+    r, p_value = f_test(explained, pooled[-1, -1], readings, int(used.sum()))
     values = equations.coefficients(solution)[used].tolist()
     coefficients = dict(zip(names[used].tolist(), values, strict=True)) if terms else {}
     basis = dataclasses.replace(basis, surface=Surface(degree))
@@ -207,9 +207,7 @@ def _best_degree(equations: NormalEquations, degrees: Array, origin: Origin, sit
     return int(np.argmax(errors <= errors.min() + rounding))
 
 
-def _f_test(
-    explained: float, total: float, readings: int, coefficients: int
-) -> tuple[float, float]:
+def f_test(explained: float, total: float, readings: int, coefficients: int) -> tuple[float, float]:
     """The correlation of trend and data, and its p-value, from the sums of squares."""
     share = np.clip(explained / total, 0, 1) if total > 0 and coefficients > 1 else 0.0
     r = float(np.sqrt(share))

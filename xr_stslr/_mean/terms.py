@@ -10,7 +10,7 @@ import numpy as np
 
 from xr_stslr._data.clock import Clock
 from xr_stslr._data.covariates import covariate_units
-from xr_stslr._data.domain import Domain
+from xr_stslr._data.domain import Domain, RecordDomain
 from xr_stslr._data.record import Record
 from xr_stslr._data.space import Plane, Sites
 from xr_stslr._parallel.graph import Values
@@ -70,7 +70,8 @@ class Origin(Storable):
                 f"The trend was fitted on the calendar {self.calendar!r}, and these times are on "
                 f"{domain.clock.calendar!r}. Convert them, or fit again."
             )
-        return (domain.days + (domain.clock.epoch - self.middle))[None, :]
+        days = domain.record.days if isinstance(domain, RecordDomain) else domain.days[None, :]
+        return days + (domain.clock.epoch - self.middle)
 
 
 @dataclass(frozen=True)

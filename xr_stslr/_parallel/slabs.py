@@ -61,6 +61,12 @@ def _join(*parts: Array) -> Array:
     return np.concatenate(parts, axis=1)
 
 
+def whole(values: Values) -> Node:
+    """All of an array, as an argument for `task`."""
+    length = values.shape[1]
+    return Slabs(values, np.array([0, length])).window(0, length)
+
+
 def map_slabs(
     function: Callable[..., object], values: Values, columns: Sequence[Values], *args: object
 ) -> list[Node]:

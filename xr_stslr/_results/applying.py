@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import xarray as xr
 
+from xr_stslr._covariance.known_error import KnownError
 from xr_stslr._covariance.model import Model, anisotropy_of, check_dimension, covariance_of
 from xr_stslr._data import axes
 from xr_stslr._data.axes import Data
@@ -108,7 +109,9 @@ def read_with(data: Data, model: Model | Fit, var: Hashable | None) -> tuple[Rec
     """The record and the process. A fit remembers its variable, so `var` may be left out."""
     if var is None and isinstance(model, Fit) and isinstance(data, xr.Dataset):
         var = model._source.name if model._source.name in data.data_vars else None
-    record = read_record(data, var)
+    bare = model.model if isinstance(model, Fit) else model
+    terms = bare.terms if isinstance(bare, Model) else ()
+    record = read_record(data, var, [t.variable for t in terms if isinstance(t, KnownError)])
     require_covariates(model, record.dataset, "data")
     if isinstance(model, Fit) and model._source.reading < READING:
         record = _as_first_read(record, model)

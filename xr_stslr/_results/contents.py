@@ -33,6 +33,7 @@ class Source(Storable):
     times: int
     readings: int
     reading: int = 1
+    scattered: bool = False
 
 
 @dataclass(frozen=True)
@@ -90,9 +91,8 @@ class FitContents:
     def _process(self) -> Process:
         plane = self.trend._basis.origin.plane if anisotropy_of(self.model) else None
         covariance = covariance_of(self.model)
-        return Process(
-            mean_of(self.trend), self._scale, covariance, self._marginal, plane, self._axes
-        )
+        parts = mean_of(self.trend), self._scale, covariance, self._marginal
+        return Process(*parts, plane, self._axes, self._source.scattered)
 
     @property
     def _variance_unit(self) -> str:

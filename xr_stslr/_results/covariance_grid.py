@@ -9,7 +9,7 @@ from xr_stslr._covariance.lags import Distances, Lags
 from xr_stslr._covariance.model import Model
 from xr_stslr._data import axes, geometry
 from xr_stslr._data.clock import Clock
-from xr_stslr._data.record import read_clock, read_stations, squared
+from xr_stslr._data.record import read_clock, read_scattered_clock, read_stations, squared
 from xr_stslr._results.applying import process_of
 from xr_stslr._results.fit import Fit
 from xr_stslr._types import Array
@@ -47,7 +47,7 @@ def covariance(
     sites = read_stations(ds)
     sites = sites[sites.placed]
     _, time = axes.find_layout(ds)
-    clock, _ = read_clock(ds[time])
+    clock, _ = (read_scattered_clock if axes.is_scattered(ds) else read_clock)(ds[time])
     process_of(model, sites, clock)  # refuses a model that does not suit the data
     if distance is None:
         distance = np.linspace(0, geometry.diameter(sites.positions), _POINTS)

@@ -6,6 +6,7 @@ import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
 from xr_stslr._covariance.model import covariance_of, title
 from xr_stslr._covariance.points import NO_LAG, ONE_STATION, Pairs
@@ -30,6 +31,13 @@ def _between_stations(
     directions = SECTORS if azimuth is None and covariance.anisotropy else [azimuth]
     pairs = [Pairs.apart(distance * covariance.lengthening(each)) for each in directions]
     return np.mean([covariance.semivariance(each, lag) for each in pairs], axis=0)
+
+
+def _mean_of(marginal: xr.Dataset, name: str) -> Array:
+    """The separation along the other axis, which is not quite zero for scattered readings."""
+    if name not in marginal or not marginal["pairs"].any():
+        return NO_LAG
+    return marginal[name].weighted(marginal["pairs"]).mean().values
 
 
 def _lags(fit: FitContents) -> Array:
@@ -57,6 +65,7 @@ def plot_fit(fit: FitContents, *, surface: bool) -> Figure:
     temporal = fit.temporal_variogram
     distance = np.linspace(0, 1, 200) ** 2 * float(spatial.upper_edge[-1])
     lag = np.linspace(1e-6, 1, 200) ** 2 * lags[-1]
+    within = _mean_of(spatial, "mean_lag")
 
     if "azimuth" in spatial.dims:
         for k, azimuth in enumerate(spatial.azimuth.values):
@@ -64,14 +73,14 @@ def plot_fit(fit: FitContents, *, surface: bool) -> Figure:
             panels[0].plot(part.mean_distance, part.gamma, "o", ms=3, color=f"C{k}")
             panels[0].plot(
                 distance,
-                _between_stations(fit, distance, NO_LAG, azimuth),
+                _between_stations(fit, distance, within, azimuth),
                 color=f"C{k}",
                 label=f"{azimuth:g}°",
             )
         panels[0].legend(title="azimuth", ncols=3, fontsize="small", loc="best")
     else:
         panels[0].plot(spatial.mean_distance, spatial.gamma, "o", ms=4, color="C0")
-        (curve,) = panels[0].plot(distance, _between_stations(fit, distance, NO_LAG), color="C1")
+        (curve,) = panels[0].plot(distance, _between_stations(fit, distance, within), color="C1")
         if covariance.covariates:
             panels[0].legend([curve], ["model, between places of like covariates"], loc="best")
     panels[1].plot(
@@ -83,7 +92,9 @@ def plot_fit(fit: FitContents, *, surface: bool) -> Figure:
         label="residuals",
     )
     if temporal["pairs"].any():
-        in_time = covariance.semivariance(ONE_STATION, lag)
+        near = temporal.attrs.get("distance_tolerance", 0)
+        pairs = Pairs.apart(_mean_of(temporal, "mean_distance")) if near else ONE_STATION
+        in_time = covariance.semivariance(pairs, lag)
         panels[1].plot(per_lag * lag, in_time, color="C1", label="model")
     else:
         text = "No station has two times."
@@ -122,6 +133,8 @@ def _surfaces(
         np.r_[bins.lower_edge[0], bins.upper_edge],
         per_lag * (np.r_[lags, lags[-1] + step] - step / 2),
     )
+    if joint is not None and "upper_lag" in joint.coords and len(lags) > 1:
+        edges = edges[0], per_lag * np.r_[0, joint.upper_lag]
     top = max(np.nanmax(grid) for grid in grids if grid is not None)
     for panel, heading, grid in zip(panels, ("Residuals", "Model"), grids, strict=True):
         panel.set(title=heading, xlabel=labels[0], ylabel=labels[1])

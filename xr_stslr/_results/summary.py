@@ -13,6 +13,7 @@ from xr_stslr._results.contents import FitContents
 
 _HEADER = ("parameter", "estimate", "std. error", "unit")
 _GAINS_HEADER = ("chosen, with its gain on held-out", "stations", "readings", "score")
+_GAINS_OF_BLOCKS = ("chosen, with its gain on blocks of", "space", "time", "score")
 # A smaller gain would be shown as 0.0%.
 _LEAST_SHOWN = 5e-4
 
@@ -27,6 +28,9 @@ def _facts(fit: FitContents) -> list[tuple[str, str]]:
     elif trend.coefficients:
         terms += f" (R = {trend.r:.2f})"
     facts = [("data", f"{source.name}, {sizes}, {count(source.readings, 'reading')}")]
+    if source.scattered:
+        sizes = f"{count(source.stations, 'place')} and {count(source.times, 'time')}"
+        facts = [("data", f"{source.name}, {source.readings:,} scattered readings, at {sizes}")]
     if not fit._marginal.is_identity:
         facts.append(("transform", fit._marginal.title()))
     if not (tails := fit._marginal.tails).normal:
@@ -76,7 +80,8 @@ def _gains(fit: FitContents) -> list[tuple[str, ...]]:
             if choice.of_network:
                 remark += f" of the network's mean: {choice.of_network:.0%}"
             rows.append((choice.part, *cells, remark))
-    return [_GAINS_HEADER, *rows] if rows else []
+    header = _GAINS_OF_BLOCKS if fit._source.scattered else _GAINS_HEADER
+    return [header, *rows] if rows else []
 
 
 def _remarks(fit: FitContents) -> list[tuple[str, str]]:

@@ -109,6 +109,7 @@ def _calibration(calibration: Axes, data: xr.Dataset) -> None:
 
 def _error_map(figure: Figure, on_map: Axes, data: xr.Dataset, unit: str) -> None:
     sites = read_stations(data)
+    scattered = axes.is_scattered(data)
     station, _ = axes.find_layout(data)
     errors = np.sqrt(
         (data.error**2).mean([dim for dim in data.error.dims if dim != station])
@@ -123,9 +124,9 @@ def _error_map(figure: Figure, on_map: Axes, data: xr.Dataset, unit: str) -> Non
         s=np.clip(4000 / len(x), 4, 40),
         cmap="magma_r",
         edgecolors="0.4",
-        linewidths=0.3,
+        linewidths=0.0 if scattered else 0.3,
     )
-    figure.colorbar(dots, label=axis_label("RMSE", unit))
+    figure.colorbar(dots, label=axis_label("absolute error" if scattered else "RMSE", unit))
     if sites.space.geographic:
         on_map.set(xlabel="longitude [°]", ylabel="latitude [°]")
         on_map.set_aspect(1 / max(np.cos(np.radians(np.nanmean(sites.y))), 0.2), "datalim")
@@ -134,7 +135,7 @@ def _error_map(figure: Figure, on_map: Axes, data: xr.Dataset, unit: str) -> Non
             xlabel=axis_label("x", sites.space.unit), ylabel=axis_label("y", sites.space.unit)
         )
         on_map.set_aspect(1, "datalim")
-    on_map.set_title("Error by station")
+    on_map.set_title("Error by reading" if scattered else "Error by station")
 
 
 def _coverage_by_level(panel: Axes, data: xr.Dataset, unit: str) -> None:

@@ -32,7 +32,10 @@ _MEAN_STREAM = 2
 
 @dataclass(frozen=True)
 class Lattice:
-    """Places × days. A chunk holds whole multiples of `row` places."""
+    """Places × days; or, if the `days` are a column, each place on its own day.
+
+    A chunk holds whole multiples of `row` places.
+    """
 
     places: Places
     days: Array
@@ -40,18 +43,26 @@ class Lattice:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.places), len(self.days)
+        return len(self.places), self.days.shape[-1]
+
+    def tile(self, run: tuple[int, int], period: tuple[int, int]) -> Lattice:
+        days = self.days[slice(*(period if self.days.ndim == 1 else run))]
+        return Lattice(self.places[slice(*run)], days)
 
 
 @dataclass(frozen=True)
 class Draw:
-    """`n` realisations: of the field that places share, plus what is each station's own."""
+    """`n` realisations: of the field that places share, plus what is each station's own.
+
+    Errors whose variances are `known` come apart, in `with_known_errors`.
+    """
 
     shared: Covariance
     own: tuple[StationKernel, ...]
     n: int
     seed: int
     waves: int
+    known: tuple[StationKernel, ...] = ()
 
     @classmethod
     def of(cls, covariance: Covariance, n: int, seed: int | None, waves: int) -> Draw:
@@ -59,10 +70,11 @@ class Draw:
             seed = int(np.random.default_rng().integers(2**63))
         return cls(
             replace(covariance, kernels=covariance.shared_kernels),
-            covariance.station_kernels,
+            tuple(kernel for kernel in covariance.station_kernels if not kernel._is_known),
             check_count("n", n),
             check_count("seed", seed, 0),
             check_count("waves", waves),
+            tuple(kernel for kernel in covariance.station_kernels if kernel._is_known),
         )
 
     def _random(self, realisation: int, stream: int) -> np.random.Generator:
@@ -115,7 +127,7 @@ class Draw:
     def on(self, lattices: list[Lattice], *, lazy: bool) -> list[Values]:
         """The same realisations at each of the lattices, on (place, day, realisation)."""
         shapes = [(*lattice.shape, self.n) for lattice in lattices]
-        size = sum(int(each.places.located.sum()) * len(each.days) for each in lattices)
+        size = sum(int(each.places.located.sum()) * each.shape[1] for each in lattices)
         if size == 0:
             return [np.full(shape, np.nan) for shape in shapes]
         if self._wave_sets(self._random(0, _SHARED_STREAM), 1) is not None:
@@ -136,16 +148,20 @@ class Draw:
             return list(graph.compute(*nodes, lazy=False, label="simulation"))
         return [graph.as_array(node, shape) for node, shape in zip(nodes, shapes, strict=True)]
 
+    def with_known_errors(self, field: Values, lattice: Lattice, variances: Values) -> Values:
+        """A field on the lattice, plus errors with `variances` that broadcast to (place, day)."""
+        if not self.known or not field.size:
+            return field
+        unit = replace(self, shared=replace(self.shared, kernels=()), own=self.known)
+        errors = unit._by_waves(lattice, lazy=not isinstance(field, np.ndarray))
+        return field + errors * np.sqrt(variances)[..., None]
+
     def _by_waves(self, lattice: Lattice, lazy: bool) -> Values:
         runs = graph.even_spans(len(lattice.places), _PLACES_PER_TASK, lattice.row)
-        periods = graph.even_spans(len(lattice.days), _TIMES_PER_TASK)
+        periods = graph.even_spans(lattice.shape[1], _TIMES_PER_TASK)
         per_task = min(_VALUES_PER_TASK // (runs[0][1] * periods[0][1]), _REALISATIONS_PER_TASK)
         groups = graph.even_spans(self.n, per_task)
-        tiles = [
-            graph.shared(Lattice(lattice.places[slice(*run)], lattice.days[slice(*period)]))
-            for run in runs
-            for period in periods
-        ]
+        tiles = [graph.shared(lattice.tile(run, period)) for run in runs for period in periods]
         draw = graph.shared(self)
         alone = len(tiles) * len(groups) == 1
         nodes = [

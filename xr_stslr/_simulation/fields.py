@@ -44,8 +44,11 @@ def _turns(rates: Array) -> Array:
 def wave_field(
     sets: Sequence[Waves], random: np.random.Generator, places: Places, days: Array
 ) -> Array:
-    """Σ amplitude × cos(k·x + φ − ωt) on (place, day): turning bands in spectral form."""
-    field = np.zeros((len(places), len(days)))
+    """Σ amplitude × cos(k·x + φ − ωt) on (place, day): turning bands in spectral form.
+
+    A column of `days` has one for each place.
+    """
+    field = np.zeros((len(places), days.shape[-1]))
     for waves in sets:
         number = len(waves.frequencies)
         axes = waves.by_covariate
@@ -55,8 +58,9 @@ def wave_field(
         if waves.slope is not None:
             name, centre, spread = waves.slope
             in_space *= (places.covariates[name][:, None] - centre) / spread
-        in_time = _cos_and_sin(days[:, None], _turns(waves.frequencies[:, None]), 0.0)
-        field += np.sqrt(2 * waves.variance / number) * (in_space @ in_time.T)
+        in_time = _cos_and_sin(days.reshape(-1, 1), _turns(waves.frequencies[:, None]), 0.0)
+        total = in_space @ in_time.T if days.ndim == 1 else np.vecdot(in_space, in_time)[:, None]
+        field += np.sqrt(2 * waves.variance / number) * total
     return field
 
 

@@ -9,13 +9,16 @@ import xarray as xr
 
 from xr_stslr._covariance.model import Model
 from xr_stslr._covariance.points import NO_LAG, Points
+from xr_stslr._covariance.readings import with_errors
 from xr_stslr._data.axes import Data
 from xr_stslr._data.clock import Times
-from xr_stslr._data.domain import TargetDomain
+from xr_stslr._data.domain import RecordDomain, TargetDomain
 from xr_stslr._data.labels import clock_around, instants
-from xr_stslr._data.record import Record
+from xr_stslr._data.record import Record, ScatteredRecord
+from xr_stslr._data.scattered import needs_stations
 from xr_stslr._data.targets import At, Targets, check_output, read_targets, target_times
 from xr_stslr._data.writing import conforming
+from xr_stslr._kriging.coinciding import error_variances_at, on_readings
 from xr_stslr._kriging.distribution import NO_VARIANCE, predictive_of
 from xr_stslr._kriging.plan import Wanted, krige
 from xr_stslr._kriging.targets import target_places, warn_if_remote
@@ -23,7 +26,7 @@ from xr_stslr._marginal.advice import warn_if_below_zero
 from xr_stslr._messages import Neighbors
 from xr_stslr._parallel import graph, slabs
 from xr_stslr._parallel.graph import Values
-from xr_stslr._process import ProcessOnDomain
+from xr_stslr._process import Process, ProcessOnDomain
 from xr_stslr._results.applying import process_of, read_with, require_covariates
 from xr_stslr._results.fit import Fit
 from xr_stslr._scale.scale import View
@@ -54,7 +57,7 @@ def simulate(
         A `Fit`, with its trend, scale and marginal, or a bare model, whose mean is zero unless
         `conditional`.
     at, time
-        As in `predict`. By default the data's stations and times.
+        As in `predict`. By default the data's stations and times, or each scattered reading's own.
     n
         The number of realisations.
     seed
@@ -89,6 +92,13 @@ def simulate(
     (('realization', 'station', 'time'), True)
     """
     record, process = read_with(data, model, var)
+    if at is None and isinstance(record, ScatteredRecord):
+        if time is not None:
+            raise needs_stations(
+                "time= without at=", "Give the places with at=, or leave out both."
+            )
+        draw = Draw.of(process.covariance, n, seed, waves)
+        return _at_readings(record, process, draw, conditional)
     targets = Targets.of_stations(record) if at is None else read_targets(at, record.sites.space)
     require_covariates(model, targets.dataset, "targets")
     draw = Draw.of(process.covariance, n, seed, waves)
@@ -100,7 +110,8 @@ def simulate(
         warn_if_remote(process, record.sites, targets.sites)
         readings = _conditional(record, at_targets, draw, domain, neighbors)
     else:
-        readings = _free(at_targets, draw, domain, lazy=record.lazy)
+        own = record if at is None else None
+        readings = _free(at_targets, draw, domain, own, lazy=record.lazy)
     result = _labelled(readings, draw, domain, record.name, record.units)
     if conditional or isinstance(model, Fit):
         warn_if_below_zero(record, result.data)
@@ -143,26 +154,61 @@ def simulate_field(
     draw = Draw.of(process.covariance, n, seed, waves)
     domain = TargetDomain.of(targets, clock, instants(clock, time))
     check_output(targets, len(domain.days), lazy=lazy, copies=draw.n)
-    readings = _free(process.on(domain), draw, domain, lazy=lazy)
+    readings = _free(process.on(domain), draw, domain, None, lazy=lazy)
     if isinstance(model, Fit):
         return _labelled(readings, draw, domain, model._source.name, model._source.units)
     return _labelled(readings, draw, domain, "field", "1")
 
 
-def _free(on: ProcessOnDomain, draw: Draw, domain: TargetDomain, *, lazy: bool) -> Values:
-    """Readings on (realisation, place, time)."""
-    process = on.process
-    places = process.places(domain)
+def _free(
+    on: ProcessOnDomain, draw: Draw, domain: TargetDomain, record: Record | None, *, lazy: bool
+) -> Values:
+    """Readings on (realisation, place, time). The places may be the stations of a `record`."""
+    places = on.process.places(domain)
     # Days count from the epoch, so that a date has the same field whatever else is asked for.
-    days = domain.days + domain.clock.epoch
-    (latent,) = draw.on([Lattice(places, days, domain.targets.row)], lazy=lazy)
-    latent = latent.transpose(2, 0, 1)
+    lattice = Lattice(places, domain.days + domain.clock.epoch, domain.targets.row)
+    errors = error_variances_at(record, on.process, places, domain.days[None, :])
+    return _free_on(lattice, on, draw, errors, lazy=lazy)
+
+
+def _free_on(
+    lattice: Lattice, on: ProcessOnDomain, draw: Draw, errors: Values, *, lazy: bool
+) -> Values:
+    process = on.process
+    (latent,) = draw.on([lattice], lazy=lazy)
+    latent = draw.with_known_errors(latent, lattice, errors).transpose(2, 0, 1)
     if process.is_gaussian:
         return process.marginal.back(on.normal(latent))
-    variance = process.covariance.diagonal(Points(places[:, None], NO_LAG))
+    exact = with_errors(lattice.places, np.zeros(len(lattice.places)))
+    variance = process.covariance.diagonal(Points(exact[:, None], NO_LAG)) + errors
     zeros = 0 * latent[0]
     predictive = on.predictive(zeros, zeros + variance, View(history=True, kriged=False))
     return predictive.drawn(latent / np.sqrt(variance))
+
+
+def _of_record(record: Record, process: Process) -> tuple[Lattice, Values]:
+    """The record's places and times, and their known errors."""
+    stations = process.stations(record)
+    days = record.days if record.scattered else record.clock.days
+    errors = error_variances_at(record, process, stations, record.days)
+    return Lattice(stations, days + record.clock.epoch), errors
+
+
+def _at_readings(
+    record: ScatteredRecord, process: Process, draw: Draw, conditional: bool
+) -> xr.DataArray:
+    """Each reading's own place at its own time."""
+    if conditional:
+        raise ValueError(
+            "At the readings' own places and times, a conditional field is the readings. Give "
+            "other places and times, as in simulate(fit, grid, time=..., conditional=True)."
+        )
+    check_output(Targets.of_stations(record), 1, lazy=record.lazy, copies=draw.n)
+    lattice, errors = _of_record(record, process)
+    on = process.on(RecordDomain.of(record))
+    readings = _free_on(lattice, on, draw, errors, lazy=record.lazy)
+    array = record.label_stack(readings, ("realization",), {})
+    return _described(array, draw, record.name, record.units)
 
 
 def _conditional(
@@ -173,14 +219,19 @@ def _conditional(
     Its departure from kriging, in standard deviations, picks a quantile of the prediction.
     """
     process = on.process
-    check_output(Targets.of_stations(record), len(record.clock), lazy=record.lazy, copies=draw.n)
+    times = record.values.shape[1]
+    check_output(Targets.of_stations(record), times, lazy=record.lazy, copies=draw.n)
     places = target_places(process, record, domain)
+    days = domain.days
+    if process.by_reading(record):
+        places, days = on_readings(record, process, places, days)
     row = domain.targets.row
-    lattices = [
-        Lattice(process.stations(record), record.clock.days + record.clock.epoch),
-        Lattice(places, domain.days + record.clock.epoch, row),
-    ]
-    at_stations, at_targets = draw.on(lattices, lazy=record.lazy)
+    stations, of_readings = _of_record(record, process)
+    targets = Lattice(places, days + record.clock.epoch, row)
+    at_stations, at_targets = draw.on([stations, targets], lazy=record.lazy)
+    at_stations = draw.with_known_errors(at_stations, stations, of_readings)
+    of_targets = error_variances_at(record, process, places, days[None, :])
+    at_targets = draw.with_known_errors(at_targets, targets, of_targets)
     wanted = Wanted(places, domain.days, on.columns, row)
     normals = draw.normals(len(wanted.columns))
     slab_size = min(record.values.size, slabs.SLAB_VALUES)
@@ -212,6 +263,10 @@ def _labelled(
     readings: Values, draw: Draw, domain: TargetDomain, name: str, units: str
 ) -> xr.DataArray:
     array = domain.targets.label(readings, domain.stamps, domain.clock, ("realization",))
+    return _described(array, draw, name, units)
+
+
+def _described(array: xr.DataArray, draw: Draw, name: str, units: str) -> xr.DataArray:
     array = array.assign_coords(realization=np.arange(draw.n)).rename(name)
     seed = draw.seed if draw.seed < 2**63 else str(draw.seed)  # NetCDF holds no larger number
     return conforming(array.assign_attrs(long_name=f"simulated {name}", units=units, seed=seed))

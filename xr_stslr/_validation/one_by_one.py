@@ -21,6 +21,7 @@ from xr_stslr._parallel.graph import Values
 from xr_stslr._parallel.slabs import Slabs, column_windows
 from xr_stslr._process import Process
 from xr_stslr._types import Array
+from xr_stslr._validation import by_reading
 from xr_stslr._validation.held_out_offsets import HeldOutOffsets, held_out_offsets
 
 # Even a short record is cut into this many tasks, so that the cores are evenly busy.
@@ -39,6 +40,8 @@ def one_by_one(
     Exact kriging estimates the mean again for each prediction. Local kriging does so by least
     squares with a `left_out_mean`, and else keeps the process's. So it does where offsets go apart.
     """
+    if process.by_reading(record):
+        return by_reading.one_by_one(record, process, omission, neighbors)
     normal = process.normal(record)
     # A station's offset from the whole record would hold the reading that is left out.
     history = omission.history

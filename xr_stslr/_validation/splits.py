@@ -20,6 +20,7 @@ from xr_stslr._parallel.slabs import like
 from xr_stslr._process import Process
 from xr_stslr._scale.scale import View
 from xr_stslr._types import Array
+from xr_stslr._validation.by_reading import held_out
 from xr_stslr._validation.one_by_one import one_by_one
 
 SplitName = Literal["station", "observation", "time", "block"]
@@ -99,6 +100,8 @@ class ByStation(Split):
     def errors(
         self, record: Record, process: Process, tested: Values, neighbors: Neighbors
     ) -> tuple[Values, Values]:
+        if process.by_reading(record):
+            return held_out(record, process, tested, neighbors)
         left_out = np.asarray(tested)[:, 0]
         training = record.select(~left_out)
         targets = process.places(RecordDomain.of(record.select(left_out)), len(training.sites))
@@ -137,6 +140,8 @@ class ByObservation(Split):
     def errors(
         self, record: Record, process: Process, tested: Values, neighbors: Neighbors
     ) -> tuple[Values, Values]:
+        if process.by_reading(record):
+            return held_out(record, process, tested, neighbors)
         training = replace(record, values=np.where(tested, np.nan, record.values))
         kriged = _kriged(training, record, process.stations(record), process, neighbors)
         return process.latent(record).values - kriged[..., 0], kriged[..., 1]

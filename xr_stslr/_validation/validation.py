@@ -19,6 +19,7 @@ from xr_stslr._parallel.graph import Values
 from xr_stslr._process import Process
 from xr_stslr._results.applying import read_with
 from xr_stslr._results.fit import Fit
+from xr_stslr._validation.blocks import SCATTERED_SPLITS
 from xr_stslr._validation.one_by_one import one_by_one
 from xr_stslr._validation.scores import judged, scored
 from xr_stslr._validation.splits import SPLITS, Split, SplitName
@@ -50,7 +51,8 @@ def cross_validate(
         What is left out with a reading: its whole ``"station"``, with any other at that position
         (which tests maps); only the ``"observation"`` (gap filling); its ``"time"`` and all later
         ones (forecasts one step ahead); or the stations of its spatial ``"block"`` (maps far from
-        stations).
+        stations). Of scattered readings, ``"station"`` leaves out small blocks of space,
+        ``"block"`` one region a fold, and ``"time"`` spells of time between others that remain.
     folds
         How many groups are left out in turn. By default stations, observations and times go one
         by one; blocks, and anything with `refit`, go in 5 groups. For ``"time"``, the record is
@@ -88,8 +90,8 @@ def cross_validate(
     record, process = read_with(data, model, var)
     check_choice("by", by, SPLITS)
     if not record.lazy:
-        request.check_memory(len(record.sites), len(record.clock), _COPIES)
-    split = SPLITS[by]
+        request.check_memory(len(record.sites), record.values.shape[1], _COPIES)
+    split = split_of(record, by)
     if not refit:
         return validate(record, process, split, folds=folds, neighbors=neighbors, request=request)
     if not isinstance(model, Fit):
@@ -103,6 +105,10 @@ def cross_validate(
     return validate(
         record, process, split, folds=folds, refit=fit_again, neighbors=neighbors, request=request
     )
+
+
+def split_of(record: Record, by: SplitName) -> Split:
+    return (SCATTERED_SPLITS if record.scattered else SPLITS)[by]
 
 
 def validate(
@@ -131,7 +137,8 @@ def validate(
                 f"folds={folds} is more than this record allows by {split.name!r}; the most is "
                 f"{most}."
             )
-        estimate = refit or process.with_mean_from
+        # The splits of scattered readings estimate the mean again themselves.
+        estimate = refit or ((lambda _: process) if record.scattered else process.with_mean_from)
         fields = _by_folds(record, estimate, split, int(folds), neighbors, request)
     return as_given(record, scored(record, fields, request).assign_attrs(by=split.name))
 
@@ -164,7 +171,7 @@ def _by_folds(
                 )
                 raise
             if caution := split.caution(record, process, numbers, fold):
-                cautions.append(f"In fold {fold + 1}: {caution}")
+                cautions.append(caution if record.scattered else f"In fold {fold + 1}: {caution}")
             tested = numbers == fold
             errors = split.errors(record, process, tested, neighbors)
             predictive = process.missing_by(record, *errors, split.view)

@@ -64,11 +64,23 @@ def bin_edges(positions: Array, bins: Bins, max_distance: float | None) -> Array
         )
     if bins is not None:
         number = check_count("bins", bins)
-        _check_cells(number, 1)
+        check_cells(number, 1)
         return np.linspace(0, last, number + 1)
     # The first bin ends below the usual spacing, so that the closest pairs show the nugget.
     first = np.clip(0.70711 * geometry.spacing(positions), last / 500, last / (2 * _DEFAULT_BINS))
     return np.r_[0, np.geomspace(first, last, _DEFAULT_BINS)]
+
+
+def checked_azimuths(azimuth: Azimuth, tolerance: float) -> tuple[float, ...]:
+    if azimuth is None:
+        return ()
+    azimuths = tuple(np.ravel(azimuth).astype(float).tolist())
+    if not (azimuths and np.isfinite(azimuths).all() and 0 < tolerance <= 90):
+        raise ValueError(
+            f"Got azimuth={azimuth!r} and tolerance={tolerance!r}. Give degrees clockwise "
+            "from north, and a tolerance above 0 and up to 90."
+        )
+    return azimuths
 
 
 def station_tiles(
@@ -76,14 +88,7 @@ def station_tiles(
 ) -> StationTiles:
     positions = record.sites.positions
     edges = bin_edges(positions, bins, max_distance)
-    azimuths = ()
-    if azimuth is not None:
-        azimuths = tuple(np.ravel(azimuth).astype(float).tolist())
-        if not (azimuths and np.isfinite(azimuths).all() and 0 < tolerance <= 90):
-            raise ValueError(
-                f"Got azimuth={azimuth!r} and tolerance={tolerance!r}. Give degrees clockwise "
-                "from north, and a tolerance above 0 and up to 90."
-            )
+    if azimuths := checked_azimuths(azimuth, tolerance):
         positions = Plane.around(record.sites).require("A direction").local(record.sites)
     return StationTiles.of(positions, edges, azimuths, tolerance)
 
@@ -106,12 +111,12 @@ def lag_classes(
         last = int(
             min(lag / clock.step + (0.1 if clock.step > SHORTER_THAN_MONTH else 1e-6), steps)
         )
-    _check_cells(1, last)
+    check_cells(1, last)
     block_of = np.arange(len(clock)) * min(blocks, len(clock)) // len(clock)
     return LagClasses(clock.days, clock.step, last, block_of)
 
 
-def _check_cells(bins: int, lags: int) -> None:
+def check_cells(bins: int, lags: int) -> None:
     if bins * lags > _MOST_CELLS:
         raise ValueError(
             f"{count(bins, 'bin')} × {count(lags, 'lag')} make {bins * lags:,} cells, and the "
@@ -143,7 +148,7 @@ def _checked(slab: Array, names: tuple[str, Array]) -> Array:
 def station_sums(record: Record, slabs: Slabs, plan: StationSums) -> list[Node]:
     """A node for each slab. They add, and `plan.finish` takes their total."""
     pairs.check_options(plan.estimator, plan.weighting)
-    _check_cells(int(np.prod(plan.stations.shape)), plan.lags.last + 1)
+    check_cells(int(np.prod(plan.stations.shape)), plan.lags.last + 1)
     windows = _windows(record, slabs, plan.lags)
     tile_groups = plan.stations.in_range()
     if len(windows) * len(tile_groups) < _LEAST_TASKS:

@@ -14,6 +14,7 @@ from xr_stslr._messages import count
 from xr_stslr._parallel import graph
 from xr_stslr._parallel.graph import Values
 from xr_stslr._parallel.slabs import Slabs
+from xr_stslr._variogram.by_reading import scattered_variogram
 from xr_stslr._variogram.pairing import (
     MARGINAL_STEPS,
     SURFACE_STEPS,
@@ -80,6 +81,10 @@ def spatial_variogram(
     array([ 90., 117.])
     """
     record = read_record(data, var)
+    if record.scattered:
+        options = bins, max_distance, None, estimator, weighting, azimuth, tolerance
+        plan, table, _ = scattered_variogram(record, *options)
+        return _as_asked(plan.spatial(table), azimuth)
     tiles = station_tiles(record, bins, max_distance, azimuth, tolerance)
     surface = _surface(record, tiles, lag_classes(record, None, 0), estimator, weighting, azimuth)
     return surface.isel(lag=0, drop=True).isel(distance=slice(1, None))
@@ -117,6 +122,15 @@ def temporal_variogram(
     array([155., 244.])
     """
     record = read_record(data, var)
+    if record.scattered:
+        plan, _, table = scattered_variogram(record, [0, 1], None, max_lag, estimator, weighting)
+        if len(plan.classes.lags) == 1:
+            raise ValueError(
+                f"A temporal variogram needs lags above zero, but {record.name!r} has "
+                f"{count(len(record.clock), 'time')}, and max_lag={max_lag!r}. Use more times or a "
+                "longer max_lag."
+            )
+        return plan.temporal(table)
     lags = lag_classes(record, max_lag, MARGINAL_STEPS)
     if lags.last == 0:
         raise ValueError(
@@ -161,6 +175,10 @@ def variogram(
     {'lag': 4, 'distance': 3}
     """
     record = read_record(data, var)
+    if record.scattered:
+        options = bins, max_distance, max_lag, estimator, weighting, azimuth, tolerance
+        plan, table, _ = scattered_variogram(record, *options)
+        return _as_asked(plan.surface(table), azimuth)
     tiles = station_tiles(record, bins, max_distance, azimuth, tolerance)
     lags = lag_classes(record, max_lag, SURFACE_STEPS)
     return _surface(record, tiles, lags, estimator, weighting, azimuth)
@@ -178,7 +196,10 @@ def _surface(
     sums = graph.total(station_sums(record, Slabs(record.values), plan))
     node = graph.task(estimates, graph.task(plan.finish, sums), estimator)
     table = graph.finish(node, (3, *plan.shape[2:]), lazy=record.lazy, label="variogram")
-    surface = label_surface(record, table, plan)
+    return _as_asked(label_surface(record, table, plan), azimuth)
+
+
+def _as_asked(surface: xr.Dataset, azimuth: Azimuth) -> xr.Dataset:
     return surface.isel(azimuth=0) if azimuth is not None and np.ndim(azimuth) == 0 else surface
 
 

@@ -10,11 +10,20 @@ import numpy as np
 from xr_stslr._covariance.cholesky import naming_stations
 from xr_stslr._covariance.model import Model, parameter_slots
 from xr_stslr._data.record import Record
+from xr_stslr._data.uncertainty import in_memory, varies_by_reading
 from xr_stslr._fit.auto.marginals import choose_root, is_amount, on_stray_negatives
+from xr_stslr._fit.auto.scattered import choose_scattered
 from xr_stslr._fit.auto.structure import Structure, quick_errors
+from xr_stslr._fit.by_reading import is_scattered
 from xr_stslr._fit.composite.sample import Sample
 from xr_stslr._fit.covariates import Covariates, screened
-from xr_stslr._fit.pipeline import FitOptions, fit_record, marginal_of, template_of
+from xr_stslr._fit.pipeline import (
+    FitOptions,
+    fit_record,
+    marginal_of,
+    template_of,
+    with_known_errors,
+)
 from xr_stslr._marginal.censored import NonNegative
 from xr_stslr._marginal.normal_values import normal_values
 from xr_stslr._mean.estimation import RecordMoments, with_readings
@@ -49,21 +58,25 @@ class AutoOptions(FitOptions):
 
 def fit_auto(record: Record, asked: FitOptions, named: tuple[str, ...] | None) -> Fit:
     """`fit` with ``model="auto"``, but its warnings are only kept."""
+    if asked.uncertainty is not None and varies_by_reading(record, asked.uncertainty):
+        record = in_memory(record, asked.uncertainty)
     reporting, moments = with_readings(record, ())
-    covariates = screened(reporting, named)
+    scattered = is_scattered(reporting)
+    covariates = screened(reporting, named, but=asked.uncertainty)
     notes = [
         f"Passed over the covariate {name!r}: it {why}."
         for name, why in covariates.passed_over.items()
     ]
-    sample = Sample.of(reporting)
+    sample = None if scattered else Sample.of(reporting)
+    looked_at = reporting if sample is None else sample.record
     warnings = []
     options = asked
     if asked.transform is None and moments.range > 0:
         lowest = float(moments.lowest[-1])
-        warnings.append(on_stray_negatives(sample.record, lowest))
-        if is_amount(sample.record, lowest):
+        warnings.append(on_stray_negatives(looked_at, lowest))
+        if is_amount(looked_at, lowest):
             options = replace(asked, transform=NonNegative._keyword)
-    if reason := _too_small(reporting, moments):
+    if reason := _too_small(reporting, moments, scattered):
         mean = covariates.added_to(asked.mean, reporting) if named else asked.mean
         fit = fit_record(record, "stslr", replace(options, mean=mean))
         notes.append(f"This is the plain model: {reason} is too small a record to choose on.")
@@ -74,7 +87,10 @@ def fit_auto(record: Record, asked: FitOptions, named: tuple[str, ...] | None) -
                 "passed over. Leave it out, or use method='likelihood'."
             )
         open_root = options.transform != asked.transform
-        fit = _chosen(record, reporting, sample, options, covariates, open_root=open_root)
+        if sample is None:
+            fit = choose_scattered(record, reporting, options, covariates, open_root=open_root)
+        else:
+            fit = _chosen(record, reporting, sample, options, covariates, open_root=open_root)
     used = vars(fit._options)  # its lags are numbers, which can be saved
     asked = replace(asked, fixed=used["fixed"], variograms=used["variograms"])
     return replace(
@@ -101,12 +117,15 @@ def _chosen(
     of_marginal: list[Choice] = []
     bar = graph.progress_bar("choosing", "parts")
     with bar, one_blas_thread(), naming_stations(sample.record.sites.names):
-        if open_root and not in_units:
+        # The quick model that judges a root would take the known errors for the field's own.
+        if open_root and not in_units and options.uncertainty is None:
             errors_of = functools.partial(quick_errors, reporting, sample)
             transform, of_marginal = choose_root(sample.record, errors_of)
             options = replace(options, transform=transform)
-        normal = normal_values(sample.record, marginal_of(options, record))
-        structure = Structure(reporting, sample.holding(np.asarray(normal.values)), options)
+        marginal = marginal_of(options, record)
+        normal = normal_values(sample.record, marginal)
+        errors = functools.partial(with_known_errors, model=template, marginal=marginal)
+        structure = Structure(reporting, sample.holding(np.asarray(normal.values)), options, errors)
         model, mean, choices = structure.chosen(template, covariates, bar.update)
     if options.method != "likelihood":
         options = replace(options, method="composite")
@@ -114,13 +133,14 @@ def _chosen(
     return replace(fit, _choices=(*of_marginal, *choices, *fit._choices))
 
 
-def _too_small(record: Record, moments: RecordMoments) -> str | None:
+def _too_small(record: Record, moments: RecordMoments, scattered: bool) -> str | None:
     """The record's size in words, if it is too small."""
-    positions = len(np.unique(record.sites.position_numbers))
+    sites = record.sites
+    positions = len(np.unique(sites.positions if scattered else sites.position_numbers, axis=0))
     readings = int(moments.per_time.sum())
     if positions < _LEAST_POSITIONS or readings < _LEAST_READINGS or moments.range == 0:
         return f"{count(readings, 'reading')} at {count(positions, 'position')}"
     together = moments.per_time @ moments.per_time / readings
-    if together < _LEAST_AT_A_TIME:
+    if together < _LEAST_AT_A_TIME and not scattered:
         return f"one with about {together:.1f} readings at a time"
     return None

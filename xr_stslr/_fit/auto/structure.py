@@ -12,6 +12,7 @@ import scipy
 from xr_stslr._covariance.matern import Matern, StaticField
 from xr_stslr._covariance.model import Model
 from xr_stslr._covariance.nuggets import Noise, SiteNugget
+from xr_stslr._covariance.points import Places
 from xr_stslr._data.covariates import parsed
 from xr_stslr._data.domain import RecordDomain
 from xr_stslr._data.record import Record
@@ -43,7 +44,16 @@ _OPEN_MEAN = (Surface("auto"),)
 
 
 class Structure:
-    def __init__(self, record: Record, sample: Sample, asked: FitOptions) -> None:
+    """`with_errors` gives a record's stations any errors that are known."""
+
+    def __init__(
+        self,
+        record: Record,
+        sample: Sample,
+        asked: FitOptions,
+        with_errors: Callable[[Places, Record], Places] = lambda stations, _: stations,
+    ) -> None:
+        self.with_errors = with_errors
         self.record = record
         self.asked = asked
         self.origin = Origin.of(record.sites, record.clock)
@@ -103,6 +113,7 @@ class Structure:
     def composite(self, covariates: list[str], columns: Columns) -> Composite:
         sample = self.sample
         places = stations_of(sample.record, self.origin, covariates)
+        places = self.with_errors(places, sample.record)
         seen = ~np.isnan(sample.values)
         at_readings = [np.broadcast_to(column, seen.shape)[seen] for column in flat(columns)]
         design = np.reshape(at_readings, (len(at_readings), seen.sum())).T

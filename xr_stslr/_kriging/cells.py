@@ -1,0 +1,177 @@
+"""Kriging from readings that are taken one by one: a system for each cell of space and time.
+
+Space and time are cut into cubes, which are halved until each is small beside the distance to its
+neighbours. The cells depend on the readings alone, so a target has one result whatever else is
+asked for.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from xr_stslr._covariance.covariance import Covariance
+from xr_stslr._covariance.points import Pairs, Points
+from xr_stslr._covariance.readings import Readings, coordinates, speed_of
+from xr_stslr._kriging.system import System
+from xr_stslr._types import Array
+
+# This share of the neighbours are the nearest. The rest are the nearest in ever thinner samples,
+# which see past a track or a station's own series.
+_NEAREST = 0.6
+_THINNING = 6
+_MOST_SAMPLES = 3
+# A cell's side over the distance from its centre to the last of the nearest. Below one, those
+# hold every reading in the cell.
+_SIDE = 0.9
+# Only readings at one point stay together for this many halvings.
+_MOST_HALVINGS = 30
+_CELLS_AT_ONCE = 2000
+# Between readings and targets: 2 MB.
+_COVARIANCES_AT_ONCE = 250_000
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Each of the `trees` holds a first part of the readings, and gives `numbers` of them."""
+
+    trees: list[scipy.spatial.KDTree]
+    numbers: list[int]
+    speed: float
+
+    @classmethod
+    def of(cls, readings: Readings, covariance: Covariance, neighbours: int) -> Cells:
+        """For `shuffled` readings, of which there are more than `neighbours`."""
+        nearest = max(round(_NEAREST * neighbours), 1)
+        speed = speed_of(readings, covariance, nearest)
+        points = readings.coordinates(covariance, speed)
+        sizes = [len(points) // _THINNING**k for k in range(1, _MOST_SAMPLES + 1)]
+        sizes = [size for size in sizes if size > neighbours - nearest > 0]
+        if not sizes:
+            return cls([scipy.spatial.KDTree(points)], [neighbours], speed)
+        # A sample repeats a part of the one before, which this makes up for.
+        each = min(round((neighbours - nearest) / len(sizes) + nearest / _THINNING), sizes[-1])
+        trees = [scipy.spatial.KDTree(points[:size]) for size in (len(points), *sizes)]
+        return cls(trees, [nearest, *[max(each, 1)] * len(sizes)], speed)
+
+    def around(self, points: Array) -> Iterator[tuple[Array, Array]]:
+        """For each cell with any of the points: those, and its neighbours."""
+        tree = self.trees[0]
+        side = float((tree.maxes - tree.mins).max()) * 1.0001 or 1.0
+        pending = np.arange(len(points))
+        corners, cell_of = np.unique((points - tree.mins) // side, axis=0, return_inverse=True)
+        centres = tree.mins + (corners + 0.5) * side
+        cell_of = cell_of.ravel()
+        bits = 2 ** np.arange(points.shape[1])
+        for halving in range(_MOST_HALVINGS + 1):
+            distance = tree.query(centres, [self.numbers[0]])[0][:, 0]
+            small = (side <= _SIDE * distance) | (halving == _MOST_HALVINGS)
+            done = small[cell_of]
+            yield from self._neighbours(centres, pending[done], cell_of[done])
+            pending = pending[~done]
+            if not len(pending):
+                return
+            parents = cell_of[~done]
+            keys = parents * 2 ** len(bits) + (points[pending] >= centres[parents]) @ bits
+            keys, cell_of = np.unique(keys, return_inverse=True)
+            side /= 2
+            upper = keys[:, None] & bits > 0
+            centres = centres[keys // 2 ** len(bits)] + (upper - 0.5) * side
+
+    def _neighbours(
+        self, centres: Array, points: Array, cell_of: Array
+    ) -> Iterator[tuple[Array, Array]]:
+        order = np.argsort(cell_of, kind="stable")
+        cells, starts = np.unique(cell_of[order], return_index=True)
+        groups = np.split(points[order], starts[1:])
+        for first in range(0, len(cells), _CELLS_AT_ONCE):
+            some = slice(first, first + _CELLS_AT_ONCE)
+            here = centres[cells[some]]
+            found = [
+                np.reshape(tree.query(here, number)[1], (len(here), -1))
+                for tree, number in zip(self.trees, self.numbers, strict=True)
+            ]
+            yield from zip(groups[some], map(np.unique, np.hstack(found)), strict=True)
+
+
+@dataclass(frozen=True, eq=False)
+class ReadingsKriging:
+    """Either `cells` choose among the readings, or the `exact` system has them all, by time.
+
+    Their level is unknown if the kriging is `ordinary`.
+    """
+
+    readings: Readings
+    covariance: Covariance
+    ordinary: bool
+    cells: Cells | None = None
+    exact: System | None = None
+
+    @classmethod
+    def of(
+        cls, readings: Readings, covariance: Covariance, ordinary: bool, neighbours: int | None
+    ) -> ReadingsKriging:
+        """With no number of `neighbours`, it is exact."""
+        if neighbours is not None:
+            readings = readings.shuffled()
+            return cls(readings, covariance, ordinary, Cells.of(readings, covariance, neighbours))
+        if not len(readings):
+            return cls(readings, covariance, ordinary)
+        readings = readings[np.argsort(readings.days, kind="stable")]
+        matrix = covariance.matrix(readings.points, readings.points)
+        return cls(readings, covariance, ordinary, exact=System(matrix, readings.rows, ordinary))
+
+    def systems(self, targets: Points) -> Iterator[tuple[Array, Array, System]]:
+        """Some targets, their neighbours in order of time, and the system of those."""
+        if self.exact is not None:
+            yield np.arange(len(targets.days)), np.arange(len(self.readings)), self.exact
+        if self.cells is None or not len(targets.days):
+            return
+        points = coordinates(targets, self.covariance, self.cells.speed)
+        for some, near in self.cells.around(points):
+            near = near[np.argsort(self.readings.days[near], kind="stable")]
+            readings = self.readings[near]
+            matrix = _among(readings, self.covariance)
+            yield some, near, System(matrix, readings.rows, self.ordinary)
+
+    def predict(self, targets: Points, predicted: Covariance) -> Array:
+        """On (target, column + 1): each column kriged, and then the variance.
+
+        `predicted` is the covariance of what is predicted. A target with no position gives NaN.
+        """
+        result = np.full((len(targets.days), self.readings.values.shape[1] + 1), np.nan)
+        located = np.flatnonzero(targets.places.located)
+        targets = Points(targets.places[located], targets.days[located])
+        prior = predicted.diagonal(targets)
+        result[located, :-1] = 0
+        result[located, -1] = prior
+        for some, near, system in self.systems(targets):
+            readings = self.readings[near]
+            for few in np.array_split(some, len(some) * len(near) // _COVARIANCES_AT_ONCE + 1):
+                pairs = predicted.all_pairs(readings.places, targets.places[few])
+                lag = np.abs(readings.days[:, None] - targets.days[few])
+                found = system.predict(readings.values, predicted.at(pairs, lag), prior[few])
+                result[located[few]] = np.column_stack(found)
+        return result
+
+
+def _among(readings: Readings, covariance: Covariance) -> Array:
+    """As `Covariance.matrix`, from one triangle."""
+    places = readings.places
+    distance = scipy.spatial.distance
+
+    def apart(values: Array) -> Array:
+        return np.asarray(distance.pdist(values[:, None], "cityblock"))
+
+    covariates = {}
+    if covariance.covariates:
+        i, j = np.triu_indices(len(readings), 1)
+        covariates = {name: (z[i], z[j]) for name, z in places.covariates.items()}
+    in_space = distance.pdist(covariance.stretched(places.positions))
+    pairs = Pairs(in_space, apart(places.stations) == 0, covariates)
+    matrix = distance.squareform(covariance.at(pairs, apart(readings.days)))
+    np.fill_diagonal(matrix, covariance.diagonal(readings.points))
+    return np.asarray(matrix)
