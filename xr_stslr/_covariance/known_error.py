@@ -80,7 +80,7 @@ class KnownError(Term, StationKernel):
             read
         ]
         with np.errstate(invalid="ignore", divide="ignore"):
-            weights = error_weights(marginal.forward(values[read]), variances)
+            weights = error_weights(marginal.forward(values[read]), variances) ** 2  # as of pairs
         return cls(name, float(weights @ variances / weights.sum()), term.level, record.units)
 
     def __repr__(self) -> str:

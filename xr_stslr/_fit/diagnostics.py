@@ -28,6 +28,8 @@ _LEAST_CORRELATION = 0.05
 # A variogram that grows linearly doubles over the second half of its range.
 _LINEAR_RISE = 2.0
 _MOST_RISE = 1.6
+# Few scattered pairs lie on a marginal. With fewer than this in a class, a rise may be chance.
+_LEAST_SINGLE_PAIRS = 200
 _YEAR = 365.25
 # Two harmonics have four coefficients, so a year needs five readings to show them.
 _READINGS_PER_YEAR = 5
@@ -121,9 +123,10 @@ def _check_marginals(found: _Findings, problem: Problem, model: Model) -> None:
     covariance = covariance_of(model)
     nearest = covariance.at(Pairs.apart(np.array([extent.spacing, 0])), np.array([0, extent.step]))
     in_space, in_time = nearest / max(covariance.sill, 1e-300)
+    least = 1 if problem.one_by_one is None else _LEAST_SINGLE_PAIRS
     marginals: list[tuple[Kind, str, float, float]] = [
-        ("length", "space", in_space, _rise(problem.variograms.spatial, "distance")),
-        ("timescale", "time", in_time, _rise(problem.variograms.temporal, "lag")),
+        ("length", "space", in_space, _rise(problem.variograms.spatial, "distance", least)),
+        ("timescale", "time", in_time, _rise(problem.variograms.temporal, "lag", least)),
     ]
     for kind, where, correlation, rise in marginals:
         if kind in found.explained:
@@ -167,12 +170,12 @@ def _note_bound(found: _Findings, axis: Axis, end: int, value: float, extent: Ex
         )
 
 
-def _rise(variogram: xr.Dataset, axis: str) -> float:
-    """By what factor gamma grows over the second half of the range."""
+def _rise(variogram: xr.Dataset, axis: str, least: int) -> float:
+    """By what factor gamma grows over the second half of the classes with `least` pairs."""
     if not variogram.sizes[axis]:
         return 1.0
     pairs = variogram.pairs.values.reshape(-1, variogram.sizes[axis])
-    seen = pairs.sum(axis=0) > 0
+    seen = pairs.sum(axis=0) >= least
     if seen.sum() < 4:  # two points a half
         return 1.0
     gamma = np.nansum(variogram.gamma.values * pairs, axis=0)[seen] / pairs.sum(axis=0)[seen]

@@ -82,7 +82,7 @@ def assemble(
         )
     readings = cube.with_turns(readings, attrs).restamped(readings.stamps)
     if lines is None:
-        readings = readings[~np.isnan([*readings.values.values()]).all(axis=0)]
+        readings = readings[np.asarray(~np.isnan([*readings.values.values()]).all(axis=0))]
         readings = cube.merge_repeats(readings, stations["station"].values, duplicates)
     else:
         readings = _merge_repeats(readings, lines, duplicates)

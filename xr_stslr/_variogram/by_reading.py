@@ -19,7 +19,7 @@ from xr_stslr._parallel.graph import Values
 from xr_stslr._types import Array
 from xr_stslr._variogram import pairing
 from xr_stslr._variogram.pairs import VariogramEstimator, Weighting, check_options
-from xr_stslr._variogram.scattered import Classes, Cloud
+from xr_stslr._variogram.scattered import STATISTICS, Classes, Cloud
 
 # Lags widen as distances do, in this many classes.
 _LAG_CLASSES = 12
@@ -176,7 +176,7 @@ def scattered_variogram(
     bare = replace(plan, record=replace(record, values=np.zeros((0, 1)), dataset=xr.Dataset()))
     node = graph.task(_tables, bare, stations, slabs.whole(record.values))
     lags, directions, columns = plan.classes.shape
-    shape = 4, lags, directions, columns + 1
+    shape = STATISTICS, lags, directions, columns + 1
     both = graph.finish(node, shape, lazy=record.lazy, label="variogram")
     return plan, both[..., :-1], both[:, :, :1, -1:]
 

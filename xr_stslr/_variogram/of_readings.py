@@ -70,8 +70,8 @@ def _finer(classes: Classes, options: VariogramOptions) -> Classes:
 
 
 def _rows(table: Array, classes: Classes) -> Semivariances:
-    kept = np.nonzero((table[0] > 0) & (table[1] >= _LEAST_PAIRS))
-    gamma, pairs, distance, lag = (statistic[kept] for statistic in table)
+    kept = np.nonzero((table[0] > 0) & (table[-1] >= _LEAST_PAIRS))
+    gamma, _, distance, lag, pairs = (statistic[kept] for statistic in table)
     _, direction, column = kept
     weight = pairs / (pairs + _HALF_WEIGHT_PAIRS)
     weight /= 1 + distance / (_SHORT * classes.edges[-1])

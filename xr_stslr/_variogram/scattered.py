@@ -16,6 +16,7 @@ from xr_stslr._types import Array
 from xr_stslr._variogram import pairs
 from xr_stslr._variogram.pairs import VariogramEstimator
 
+STATISTICS = 5
 # This many readings have two million pairs, which take a fraction of a second.
 _ALL_PAIRS = 2000
 # Further pairs lie within compact groups of this size, up to this many groups of each kind.
@@ -51,7 +52,8 @@ def paired(positions: Array, days: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Cloud:
-    """Pairs of readings: how far apart they are, how they differ, and how much each counts.
+    """Pairs of readings: how far apart they are, how they differ, and their weight beside a
+    typical one.
 
     `same` marks a station with itself. `azimuth` is in degrees. `error` is the mean of the two
     known variances.
@@ -77,7 +79,7 @@ class Cloud:
         weight = np.ones(len(i))
         if errors.any():
             variances = 1 / error_weights(values, errors)
-            weight = (2 * variances.min() / (variances[i] + variances[j])) ** 2
+            weight = (2 * np.median(variances) / (variances[i] + variances[j])) ** 2
         stations = readings.places.stations
         return cls(
             np.sqrt(sum(axis**2 for axis in between)),
@@ -90,8 +92,8 @@ class Cloud:
         )
 
     def table(self, classes: Classes, estimator: VariogramEstimator) -> Array:
-        """On (statistic, lag, direction, distance): gamma, the pairs, their mean distance and
-        their mean lag. Gamma lacks the known errors, and so may be negative.
+        """On (statistic, lag, direction, distance): gamma, the pairs, their mean distance, their
+        mean lag, and their total weight. Gamma lacks the known errors, and so may be negative.
         """
         cell = classes.cells(self)
         shape = classes.shape
@@ -111,9 +113,9 @@ class Cloud:
             gamma, _, distance = pairs.estimate(
                 np.stack([total, weight, distance, counts]), estimator
             )
-            weight = np.where(weight > 0, weight, np.nan)
-            tables.append([gamma - error / weight, counts, distance, lag / weight])
-        return np.reshape(tables, (shape[1], 4, shape[0], shape[2])).transpose(1, 2, 0, 3)
+            divisor = np.where(weight > 0, weight, np.nan)
+            tables.append([gamma - error / divisor, counts, distance, lag / divisor, weight])
+        return np.reshape(tables, (shape[1], STATISTICS, shape[0], shape[2])).transpose(1, 2, 0, 3)
 
 
 @dataclass(frozen=True, eq=False)
