@@ -22,13 +22,13 @@ ARRAY_CODE = {
     f"{folder}.{name}"
     for folder, names in {
         "_covariance": "cholesky correlations covariance gaps kernel offsets points "
-        "spartan_tables spectra tables turning_bands",
+        "readings spartan_tables spectra speed tables turning_bands",
         "_data": "geometry",
-        "_kriging": "interpolators leaving_out neighbourhoods network sizing system window",
-        "_likelihood": "gaussian vecchia",
+        "_kriging": "cells interpolators leaving_out neighbourhoods network sizing system window",
+        "_likelihood": "blocks gaussian vecchia",
         "_mean": "regression",
         "_simulation": "fields",
-        "_variogram": "pairs semivariances sums",
+        "_variogram": "pairs scattered semivariances sums",
     }.items()
     for name in names.split()
 } | {"_messages", "_types"}

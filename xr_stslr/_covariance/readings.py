@@ -7,16 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xr_stslr._covariance.covariance import Covariance
-from xr_stslr._covariance.points import ERROR_VARIANCE, Pairs, Places, Points
-from xr_stslr._data import geometry
+from xr_stslr._covariance.points import ERROR_VARIANCE, Places, Points
 from xr_stslr._types import Array, Index
 
-# The separation of neighbours is judged around this many readings, among this many others.
-_PROBES = 24
-_OTHERS = 2000
-_LEAST_NEIGHBOURS = 4
-# Variograms are inverted on these shares of the record's width and span.
-_SHARES = np.geomspace(1e-7, 10, 97)
 # Errors weigh as if at least this share of the readings' variance were the field's own.
 _LEAST_FIELD = 0.01
 
@@ -102,36 +95,6 @@ def error_weights(values: Array, errors: Array) -> Array:
 def coordinates(points: Points, covariance: Covariance, speed: float) -> Array:
     """Positions and times, in which plain distances rank neighbours."""
     return np.c_[covariance.stretched(points.places.positions), speed * points.days]
-
-
-def speed_of(readings: Readings, covariance: Covariance, neighbours: int) -> float:
-    """The distance that is worth a day, at the separation of that many neighbours.
-
-    The readings are `shuffled`. It is a power of two times the record's own ratio of width to
-    span, so that a small change of the covariance seldom changes the neighbours.
-    """
-    sample = readings[:_OTHERS]
-    width = geometry.diameter(covariance.stretched(sample.places.positions))
-    span = float(np.ptp(readings.days))
-    if width == 0 or span == 0:
-        return 1.0
-    shared = replace(covariance, kernels=covariance.shared_kernels)
-    pairs = shared.all_pairs(sample.places[:_PROBES], sample.places)
-    lags = np.abs(sample.days[:_PROBES, None] - sample.days)
-    found = shared.semivariance(Pairs.apart(pairs.distance), lags)
-    rank = min(max(neighbours * len(sample) // len(readings), _LEAST_NEIGHBOURS), len(sample) - 1)
-    in_space = np.maximum.accumulate(shared.semivariance(Pairs.apart(width * _SHARES), 0 * _SHARES))
-    in_time = np.maximum.accumulate(shared.semivariance(Pairs.apart(0 * _SHARES), span * _SHARES))
-    if in_space[-1] == 0 and in_time[-1] == 0:
-        return width / span
-    # A term that lasts keeps one marginal below the other, which must still be met halfway.
-    reached = min(top for top in (in_space[-1], in_time[-1]) if top > 0) / 2
-    level = min(float(np.median(np.partition(found, rank, axis=1)[:, rank])), reached)
-    distance, lag = (
-        _SHARES[min(np.searchsorted(gamma, level, "right"), len(_SHARES) - 1)]
-        for gamma in (in_space, in_time)
-    )
-    return float(width / span * 2 ** np.rint(np.log2(distance / lag)))
 
 
 def compact_order(points: Array, size: int) -> Array:

@@ -122,6 +122,16 @@ def corrected(
     return replace(trend, coefficients=coefficients, _uncertainty=uncertainty, _held=True)
 
 
+def _generalised(problem: Problem, estimate: Estimate) -> FittedTrend:
+    if not problem.trend.coefficients:
+        return problem.trend
+    covariance = covariance_of(problem.search.model(estimate.x))
+    columns = standard_columns(problem)
+    with naming_stations(problem.latent.sites.names):
+        found = ReadingsLikelihood(columns.readings, covariance, None).at(covariance)
+    return corrected(problem.trend, columns, found)
+
+
 class ByVariogram(Estimator):
     """Weighted least squares on the joint variogram, since few pairs lie on a marginal."""
 
@@ -132,13 +142,7 @@ class ByVariogram(Estimator):
 
     def solve(self, problem: Problem) -> Solution:
         estimate = self.estimate(problem)
-        if not problem.trend.coefficients:
-            return Solution(estimate, problem.trend)
-        covariance = covariance_of(problem.search.model(estimate.x))
-        columns = standard_columns(problem)
-        with naming_stations(problem.latent.sites.names):
-            found = ReadingsLikelihood(columns.readings, covariance, None).at(covariance)
-        return Solution(estimate, corrected(problem.trend, columns, found))
+        return Solution(estimate, _generalised(problem, estimate))
 
 
 @dataclass(frozen=True)
@@ -179,9 +183,20 @@ class ByLikelihood(Estimator):
         return Solution(replace(estimate, settled=settled), trend, best.value)
 
 
-def estimator_of(method: str, record: Record) -> Estimator:
+class ByStationLikelihood(MaximumLikelihood):
+    """Errors that are constant at each station leave the times their shared factorisations."""
+
+    def solve(self, problem: Problem) -> Solution:
+        solution = super().solve(problem)
+        weighted = _generalised(problem, solution.estimate)
+        trend = replace(weighted, coefficients=solution.trend.coefficients)
+        return solution._replace(trend=trend)
+
+
+def estimator_of(method: str, record: Record, *, by_station: bool) -> Estimator:
+    """`by_station` says that the record is one of stations, each with one known error."""
     if method == "likelihood":
-        return ByLikelihood()
+        return ByStationLikelihood() if by_station else ByLikelihood()
     if method in ("marginal", "surface"):
         return ByVariogram()
     kind = "Scattered readings" if is_scattered(record) else "Readings with uncertainty="

@@ -138,7 +138,8 @@ def fit_record(
     marginal = marginal_of(options, record)
     start = template if seeded and isinstance(model, Model) else None
     if scattered or (known and options.method != "composite"):
-        estimator = by_reading.estimator_of(options.method, record)
+        by_station = not (scattered or (known and varies_by_reading(record, known.variable)))
+        estimator = by_reading.estimator_of(options.method, record, by_station=by_station)
         problem = pose_by_reading(record, marginal, template, start, options, estimator)
     else:
         estimator = ESTIMATORS[options.method]

@@ -15,7 +15,8 @@ import scipy
 
 from xr_stslr._covariance.covariance import Covariance
 from xr_stslr._covariance.points import Pairs, Points
-from xr_stslr._covariance.readings import Readings, coordinates, speed_of
+from xr_stslr._covariance.readings import Readings, coordinates
+from xr_stslr._covariance.speed import speed_of
 from xr_stslr._kriging.system import System
 from xr_stslr._types import Array
 
@@ -43,10 +44,12 @@ class Cells:
     speed: float
 
     @classmethod
-    def of(cls, readings: Readings, covariance: Covariance, neighbours: int) -> Cells:
-        """For `shuffled` readings, of which there are more than `neighbours`."""
+    def of(
+        cls, readings: Readings, covariance: Covariance, neighbours: int, *, history: bool
+    ) -> Cells:
+        """For `shuffled` readings, which outnumber the `neighbours`. See `speed_of`."""
         nearest = max(round(_NEAREST * neighbours), 1)
-        speed = speed_of(readings, covariance, nearest)
+        speed = speed_of(readings, covariance, nearest, history=history)
         points = readings.coordinates(covariance, speed)
         sizes = [len(points) // _THINNING**k for k in range(1, _MOST_SAMPLES + 1)]
         sizes = [size for size in sizes if size > neighbours - nearest > 0]
@@ -101,13 +104,14 @@ class Cells:
 class ReadingsKriging:
     """Either `cells` choose among the readings, or the `exact` system has them all, by time.
 
+    There are cells for new places and then, if any station reads twice, for the stations.
     Their level is unknown if the kriging is `ordinary`.
     """
 
     readings: Readings
     covariance: Covariance
     ordinary: bool
-    cells: Cells | None = None
+    cells: tuple[Cells, ...] = ()
     exact: System | None = None
 
     @classmethod
@@ -117,25 +121,35 @@ class ReadingsKriging:
         """With no number of `neighbours`, it is exact."""
         if neighbours is not None:
             readings = readings.shuffled()
-            return cls(readings, covariance, ordinary, Cells.of(readings, covariance, neighbours))
+            kinds = (False, True) if readings.repeated else (False,)
+            cells = (Cells.of(readings, covariance, neighbours, history=kind) for kind in kinds)
+            return cls(readings, covariance, ordinary, tuple(cells))
         if not len(readings):
             return cls(readings, covariance, ordinary)
         readings = readings[np.argsort(readings.days, kind="stable")]
         matrix = covariance.matrix(readings.points, readings.points)
         return cls(readings, covariance, ordinary, exact=System(matrix, readings.rows, ordinary))
 
-    def systems(self, targets: Points) -> Iterator[tuple[Array, Array, System]]:
-        """Some targets, their neighbours in order of time, and the system of those."""
+    def systems(
+        self, targets: Points, *, history: bool = True
+    ) -> Iterator[tuple[Array, Array, System]]:
+        """Some targets, their neighbours in order of time, and the system of those.
+
+        Without `history`, all targets count as new places.
+        """
         if self.exact is not None:
             yield np.arange(len(targets.days)), np.arange(len(self.readings)), self.exact
-        if self.cells is None or not len(targets.days):
-            return
-        points = coordinates(targets, self.covariance, self.cells.speed)
-        for some, near in self.cells.around(points):
-            near = near[np.argsort(self.readings.days[near], kind="stable")]
-            readings = self.readings[near]
-            matrix = _among(readings, self.covariance)
-            yield some, near, System(matrix, readings.rows, self.ordinary)
+        kind_of = np.zeros(len(targets.days), bool)
+        if history and len(self.cells) > 1:
+            kind_of = np.isin(targets.places.stations, self.readings.places.stations)
+        for kind, cells in enumerate(self.cells):
+            rows = np.flatnonzero(kind_of == kind)
+            points = coordinates(targets, self.covariance, cells.speed)[rows]
+            for some, near in cells.around(points) if len(rows) else ():
+                near = near[np.argsort(self.readings.days[near], kind="stable")]
+                readings = self.readings[near]
+                matrix = _among(readings, self.covariance)
+                yield rows[some], near, System(matrix, readings.rows, self.ordinary)
 
     def predict(self, targets: Points, predicted: Covariance) -> Array:
         """On (target, column + 1): each column kriged, and then the variance.

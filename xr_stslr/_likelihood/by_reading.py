@@ -8,7 +8,8 @@ import numpy as np
 import scipy
 
 from xr_stslr._covariance.covariance import Covariance
-from xr_stslr._covariance.readings import Readings, speed_of
+from xr_stslr._covariance.readings import Readings
+from xr_stslr._covariance.speed import speed_of
 from xr_stslr._likelihood import blocks
 from xr_stslr._likelihood.blocks import Batch, Blocks, Level, Slopes
 from xr_stslr._likelihood.evaluation import is_exact
@@ -19,7 +20,7 @@ from xr_stslr._parallel.memory import check_memory
 from xr_stslr._types import Array
 
 # The customary number for Vecchia's approximation (Guinness, 2018).
-_DEFAULT_NEIGHBORS = 30
+DEFAULT_NEIGHBORS = 30
 # A task takes some tens of milliseconds, beside which dask's cost for it does not count.
 _ENTRIES_PER_TASK = 1_000_000
 _BLOCKS_PER_TASK = 1000
@@ -41,7 +42,7 @@ class ReadingsLikelihood:
         self.readings = readings.shuffled()
         self.exact = is_exact(neighbors, len(readings))
         self.stations = self.readings.places[:1]  # see `ReadingsEvaluation.offset_precision`
-        self._neighbours = neighbors if isinstance(neighbors, int) else _DEFAULT_NEIGHBORS
+        self._neighbours = neighbors if isinstance(neighbors, int) else DEFAULT_NEIGHBORS
         self._repeated = readings.repeated
         size = sum(blocks.block_sizes(self._neighbours))
         size = len(readings) if self.exact else min(size, len(readings))

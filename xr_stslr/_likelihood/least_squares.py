@@ -8,9 +8,14 @@ import numpy as np
 
 from xr_stslr._covariance.covariance import Covariance
 from xr_stslr._covariance.readings import Readings
-from xr_stslr._likelihood.by_reading import ReadingsEvaluation, ReadingsLikelihood
+from xr_stslr._likelihood.by_reading import (
+    DEFAULT_NEIGHBORS,
+    ReadingsEvaluation,
+    ReadingsLikelihood,
+)
 from xr_stslr._mean import regression
 from xr_stslr._mean.uncertainty import Uncertainty
+from xr_stslr._messages import Neighbors
 from xr_stslr._types import Array
 
 
@@ -51,14 +56,16 @@ class StandardColumns:
 
 
 def estimated_again(
-    readings: Readings, uncertainty: Uncertainty, covariance: Covariance
+    readings: Readings, uncertainty: Uncertainty, covariance: Covariance, neighbors: Neighbors
 ) -> tuple[Array, Uncertainty]:
     """The change of the coefficients that some readings call for, and their `Uncertainty`.
 
     One that they cannot tell stays as it is, with the variance that it had.
     """
     standard = StandardColumns.of(readings, uncertainty.used)
-    found = ReadingsLikelihood(standard.readings, covariance, None).at(covariance)
+    if isinstance(neighbors, int):  # kriging's number, which is more than a mean needs
+        neighbors = min(neighbors, DEFAULT_NEIGHBORS)
+    found = ReadingsLikelihood(standard.readings, covariance, neighbors).at(covariance)
     if (np.diagonal(found.uncertainty) == 0).any():
         return standard.change(found.coefficients), replace(uncertainty, products=None)
     return standard.change(found.coefficients), standard.uncertainty(found)

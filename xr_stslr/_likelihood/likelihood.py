@@ -30,7 +30,7 @@ def log_likelihood(
     neighbors
         ``"all"`` for the exact value, or about how many earlier readings each reading is
         conditioned on in a Vecchia approximation. By default exact up to 1,000 readings, and else
-        256, or 30 for scattered readings and those with a known uncertainty.
+        256, or 30 for scattered readings and those with an uncertainty each.
 
     Returns
     -------
@@ -52,7 +52,7 @@ def log_likelihood(
     """
     record, process = read_with(data, model, var)
     reporting, moments = with_readings(record, ())
-    if process.by_reading(record) or process.known_error is not None:
+    if process.by_reading(record):
         return _by_reading(reporting, process, check_neighbors(neighbors))
     readings = int(moments.by_station.count.sum())
     stations = process.stations(reporting)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from xr_stslr._covariance.cholesky import naming_stations
 from xr_stslr._covariance.covariance import Covariance
 from xr_stslr._covariance.points import Points
 from xr_stslr._covariance.readings import Readings
-from xr_stslr._data import geometry
 from xr_stslr._data.record import Record
 from xr_stslr._kriging.by_reading import NEIGHBOURS, Kriged, latent_readings
 from xr_stslr._kriging.leaving_out import Omission
@@ -25,9 +24,6 @@ from xr_stslr._types import Array
 
 # Each set of readings is predicted in this many tasks, so that the cores are evenly busy.
 _TASKS = 4
-# Stations that lie far apart are left out together, in this many folds. A network of up to twice as
-# many positions has a fold for each.
-_FOLDS = 16
 
 
 def held_out(
@@ -39,17 +35,17 @@ def held_out(
     readings = latent_readings(record, process)
     mask = slabs.whole(tested)
     about = process, process.mean_uncertainty(record), record.sites.names
-    fold = graph.task(_Fold.of, readings, mask, *about, check_neighbors(neighbors), True)
+    fold = graph.task(_Fold.of, readings, mask, *about, check_neighbors(neighbors))
     return _on_record(record, [graph.task(_Fold.errors, fold, k) for k in range(_TASKS)])
 
 
+@dataclass(frozen=True, eq=False)
 class _Fold:
-    """Some `tested` readings, and the kriging from all others."""
+    """Some `tested` readings in order of time, and the kriging from all others."""
 
-    def __init__(self, tested: Readings, kriged: Kriged, covariance: Covariance) -> None:
-        self.tested = tested[np.argsort(tested.days, kind="stable")]
-        self.kriged = kriged
-        self.covariance = covariance
+    tested: Readings
+    kriged: Kriged
+    covariance: Covariance
 
     @classmethod
     def of(
@@ -60,27 +56,25 @@ class _Fold:
         uncertainty: Uncertainty | None,
         names: Array,
         neighbors: Neighbors,
-        estimate: bool,
     ) -> _Fold:
         tested = mask[readings.rows % mask.shape[0], readings.columns % mask.shape[1]]
         if tested.all():
             raise TooFewReadings("One fold has all the readings. Use more folds=, or another by=.")
-        if uncertainty is not None and estimate:
+        if uncertainty is not None:
             with naming_stations(names):
                 change, uncertainty = estimated_again(
-                    readings[~tested], uncertainty, process.covariance
+                    readings[~tested], uncertainty, process.covariance, neighbors
                 )
             values = readings.values.copy()
             values[:, 0] -= values[:, 1:] @ change
             readings = readings.holding(values)
         kriged = Kriged.of(readings[~tested], process, uncertainty, names, neighbors)
-        return cls(readings[tested], kriged, process.covariance)
+        readings = readings[tested]
+        return cls(readings[np.argsort(readings.days, kind="stable")], kriged, process.covariance)
 
-    def errors(self, part: int | None = None) -> Readings:
-        """With the errors and their variances as values: of one of `_TASKS` parts, or of all."""
-        tested = self.tested
-        if part is not None:
-            tested = tested[np.array_split(np.arange(len(tested)), _TASKS)[part]]
+    def errors(self, part: int) -> Readings:
+        """One of `_TASKS` parts, with the errors and their variances as values."""
+        tested = self.tested[np.array_split(np.arange(len(self.tested)), _TASKS)[part]]
         if not len(tested):
             return tested.holding(np.zeros((0, 2)))
         targets = Points(tested.places[:, None], tested.days[:, None])
@@ -106,58 +100,28 @@ def one_by_one(
     record: Record, process: Process, omission: Omission, neighbors: Neighbors
 ) -> tuple[Values, Values]:
     """As `one_by_one.one_by_one`. Local kriging keeps the process's mean."""
-    readings = latent_readings(record, process)
-    about = (
-        graph.shared(process),
-        process.mean_uncertainty(record),
-        graph.shared(record.sites.names),
-        check_neighbors(neighbors),
-    )
-    # A forecast has no use for the later half of its neighbours.
-    usual = NEIGHBOURS * (2 if omission.past_only else 1)
-    kriged = graph.task(Kriged.of, readings, *about, None, usual, alone=True)
-    if omission.history:
-        parts = [graph.task(_in_closed_form, kriged, omission, None, k) for k in range(_TASKS)]
-        return _on_record(record, parts)
-    # A system may hold little but the station's own readings, so local kriging goes by folds.
-    _, first, position_of = np.unique(
-        record.sites.position_numbers, return_index=True, return_inverse=True
-    )
-    folds = len(first) if len(first) <= 2 * _FOLDS else _FOLDS
-    fold_of = geometry.dealt_apart(record.sites.positions[first], folds)[position_of]
-    parts = [graph.task(_in_closed_form, kriged, omission, position_of, 0)]
-    parts += [graph.task(_by_fold, kriged, fold_of[:, None] == k, *about) for k in range(folds)]
+    about = process, process.mean_uncertainty(record), record.sites.names
+    # A forecast has no use for the later neighbours, nor a map for the station's own.
+    usual = NEIGHBOURS * (1 if omission.history and not omission.past_only else 2)
+    options = check_neighbors(neighbors), None, usual
+    kriged = graph.task(Kriged.of, latent_readings(record, process), *about, *options, alone=True)
+    groups = None if omission.history else record.sites.position_numbers
+    parts = [graph.task(_in_closed_form, kriged, omission, groups, k) for k in range(_TASKS)]
     return _on_record(record, parts)
-
-
-def _none(readings: Readings) -> Readings:
-    return readings[:0].holding(np.zeros((0, 2)))
-
-
-def _by_fold(
-    kriged: Kriged,
-    mask: Array,
-    process: Process,
-    uncertainty: Uncertainty | None,
-    names: Array,
-    neighbors: Neighbors,
-) -> Readings:
-    readings = kriged.kriging.readings
-    if kriged.kriging.cells is None:
-        return _none(readings)
-    neighbors = neighbors or NEIGHBOURS
-    return _Fold.of(readings, mask, process, uncertainty, names, neighbors, False).errors()
 
 
 def _in_closed_form(
     kriged: Kriged, omission: Omission, groups: Array | None, part: int
 ) -> Readings:
-    """One of `_TASKS` parts. The first has all of an exact system; `groups` serve only that."""
+    """One of `_TASKS` parts, of which the first has all of an exact system.
+
+    Stations with one number in `groups` are left out whole.
+    """
     kriging = kriged.kriging
     readings = kriging.readings
-    exact = kriging.cells is None
-    if part > 0 if exact else groups is not None:
-        return _none(readings)
+    exact = not kriging.cells
+    if exact and part > 0:
+        return readings[:0].holding(np.zeros((0, 2)))
     uncertainty = kriged.uncertainty
     values = readings.values
     free = None
@@ -168,7 +132,7 @@ def _in_closed_form(
     rows = rows if exact else np.array_split(rows, _TASKS)[part]
     found = np.full((len(rows), 2), np.nan)
     with naming_stations(kriged.names):
-        for some, near, system in kriging.systems(readings[rows].points):
+        for some, near, system in kriging.systems(readings[rows].points, history=omission.history):
             if omission.past_only:
                 errors, variances = system.forecast(values[near], readings.columns[near], 0, free)
             else:

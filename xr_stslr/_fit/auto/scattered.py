@@ -8,10 +8,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from xr_stslr._covariance.classical import Metric
+from xr_stslr._covariance.families import STSLR
 from xr_stslr._covariance.family import Family
 from xr_stslr._covariance.matern import Matern, StaticField
 from xr_stslr._covariance.model import Model, combine, covariance_of, parameter_slots
 from xr_stslr._covariance.names import blank
+from xr_stslr._covariance.nuggets import Noise, SiteNugget
 from xr_stslr._data.record import Record
 from xr_stslr._fit import by_reading
 from xr_stslr._fit.auto.cycles import PERIODS
@@ -47,6 +49,8 @@ _FURTHER = 0.1
 # A cycle's two columns need readings at most phases. With all of them, each has a variance of 1/2.
 _LEAST_PHASE_VARIANCE = 0.1
 _MOST_HARMONICS = 2
+# The quickest family to evaluate, since every part of the mean is tried with it.
+_FIRST = Matern(1, 1, 1, smoothness=0.5) + SiteNugget(1) + Noise(1)
 NOT_TRIED = (
     "Passed over what needs stations with series of readings: scales, heavy tails, a correction of "
     "the intervals, and covariates or cycles that act on the covariance."
@@ -201,7 +205,7 @@ def _choose_covariance(selection: _Selection, best: _Trial) -> _Trial:
     assert isinstance(first, Family)
     variance, length, timescale = first.variance, first.length, first.timescale
     families = {
-        "Matérn with ν=0.5": Matern(variance, length, timescale, smoothness=0.5),
+        "STSLR family": STSLR(variance, length, timescale),
         "Matérn with ν=1.5": Matern(variance, length / 3, timescale, smoothness=1.5),
         "metric family": Metric(variance, length, timescale),
     }
@@ -235,7 +239,7 @@ def choose_scattered(
     offered = (*covariates.static, *covariates.moving) if open_mean or covariates.named else ()
     if open_mean:
         options = replace(options, mean=(Surface(0),))
-    template = template_of("stslr", options, sample)
+    template = template_of(_FIRST, options, sample)
     slots = parameter_slots(template)
     # A variance that the user holds is in the readings' units, which a root would change.
     in_units = any(slots[name].parameter.unit == "squared" for name in options.fixed)
