@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import scipy
 import xarray as xr
 from support import covariance
 
@@ -70,7 +69,8 @@ def bare(fit):
 def dense_likelihood(model, ds, mean=0.0):
     a, t, z, errors = known(ds)
     matrix = covariance(model, a, t, a, t) + np.diag(errors)
-    return scipy.stats.multivariate_normal(cov=matrix).logpdf(z - mean)
+    log_det = np.linalg.slogdet(2 * np.pi * matrix)[1]
+    return -(log_det + (z - mean) @ np.linalg.solve(matrix, z - mean)) / 2
 
 
 def dense_kriging(model, readings, places, days, design=None, columns=None):

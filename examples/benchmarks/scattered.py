@@ -1,5 +1,6 @@
 """The likelihood of scattered readings beside GPBoost's, and how it grows with their number."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ import xarray as xr
 from harness import Bench, Run, best_of, report
 
 import xr_stslr
+from xr_stslr._likelihood.by_reading import ReadingsLikelihood
+from xr_stslr._results.applying import read_with
 
 MODEL = xr_stslr.Metric(100, 100, 3) + xr_stslr.Noise(10)
 NEIGHBOURS = 30
@@ -36,8 +39,8 @@ def ours(readings: int, repeats: int) -> Run:
     return best_of(repeats, lambda: ds.stslr.log_likelihood(MODEL, neighbors=NEIGHBOURS))
 
 
-def gpboost_likelihood(ds: xr.Dataset) -> float:
-    """With time as a distance, which is GPBoost's quickest way to this model."""
+def gpboost_likelihood(ds: xr.Dataset) -> Callable[[], float]:
+    """With time as a distance, so that GPBoost searches for neighbours only once."""
     import gpboost
 
     params = MODEL.params
@@ -46,12 +49,22 @@ def gpboost_likelihood(ds: xr.Dataset) -> float:
     options: dict[str, Any] = {"cov_function": "exponential", "gp_approx": "vecchia"}
     model = gpboost.GPModel(gp_coords=places, num_neighbors=NEIGHBOURS, **options)
     values = np.array([params[name] for name in ("noise", "variance", "length")])
-    return -model.neg_log_likelihood(values, ds.no2.values)
+    return lambda: -model.neg_log_likelihood(values, ds.no2.values)
 
 
-def theirs(readings: int) -> Run:
+def theirs(readings: int, search: bool) -> Run:
     ds = drives(readings)
-    return best_of(2, lambda: gpboost_likelihood(ds))
+    if search:
+        return best_of(2, lambda: gpboost_likelihood(ds)())
+    return best_of(4, gpboost_likelihood(ds))
+
+
+def ours_again(readings: int) -> Run:
+    """A step of a fit, which has no public call."""
+    record, process = read_with(drives(readings), MODEL, None)
+    taken = process.readings(record, record.values).compute()
+    likelihood = ReadingsLikelihood(taken, process.covariance, NEIGHBOURS)
+    return best_of(4, lambda: likelihood.at(process.covariance).value)
 
 
 def divergence(readings: int, peer: bool) -> Run:
@@ -59,7 +72,7 @@ def divergence(readings: int, peer: bool) -> Run:
     zeros = drives(readings).assign(no2=lambda ds: 0 * ds.no2)
     exact = zeros.stslr.log_likelihood(MODEL, neighbors="all")
     if peer:
-        return Run(exact - gpboost_likelihood(zeros), 0)
+        return Run(exact - gpboost_likelihood(zeros)(), 0)
     return Run(exact - zeros.stslr.log_likelihood(MODEL, neighbors=NEIGHBOURS), 0)
 
 
@@ -73,10 +86,14 @@ def main() -> None:
     readings, few = (400, 400) if bench.quick else (100_000, 6000)
     print(f"Likelihood of {readings:,} readings, with the search for {NEIGHBOURS} neighbours")
     run = bench.run(ours, readings, 2)
-    report(run, "GPBoost", bench.peer("gpboost", theirs, readings))
+    report(run, "GPBoost", bench.peer("gpboost", theirs, readings, True))
     for factor in (3, 10):
         longer = bench.run(ours, factor * readings, 2)
         print(f"  {factor}× the readings: {longer}; {longer.seconds / run.seconds:.1f}× as long")
+
+    print("Each further evaluation, with the same neighbours")
+    again = bench.run(ours_again, readings)
+    report(again, "GPBoost", bench.peer("gpboost", theirs, readings, False))
 
     print(f"Divergence from the exact likelihood of {few:,} readings")
     print(f"  xr_stslr: {bench.run(divergence, few, False).value:.2f}")

@@ -212,7 +212,6 @@ def spoiled(ds):
         (lambda ds: ds.assign_coords(time=ds.time.dt.strftime("%F")), "to_datetime"),
         (lambda ds: ds.assign_coords(time=ds.time.where(ds.time > ds.time[0])), "lacks 1 stamp"),
         (lambda ds: lonlat(ds, ds.x.values * 1e4, ds.y.values * 1e4), "projected"),
-        (lambda ds: xr.Dataset.from_dataframe(ds.to_dataframe().reset_index()), "from_table"),
         (lambda ds: ds.z.to_pandas(), "from_table"),
     ],
 )

@@ -59,6 +59,7 @@ def test_a_map_is_the_dense_solve_also_after_saving(case, tmp_path):
     same(ds.stslr.predict(fit, with_own, time=stamps(DAYS)), (mean, variance + 4))
 
 
+@pytest.mark.slow
 def test_filtering_takes_a_readings_known_error_off(case):
     ds, _ = case
     fit = ds.stslr.fit(
@@ -78,6 +79,7 @@ def test_filtering_takes_a_readings_known_error_off(case):
 @pytest.mark.parametrize(
     ("by", "folds"), [("station", None), ("observation", None), ("time", None), ("block", 12)]
 )
+@pytest.mark.slow
 def test_validation_is_the_dense_solve(kind, by, folds):
     ds = noisy(gaussian(n=12, times=10), kind)
     fit = ds.stslr.fit(uncertainty="sd", trend="constant", fixed=MODEL.params)
@@ -92,6 +94,7 @@ def test_validation_is_the_dense_solve(kind, by, folds):
 
 
 @pytest.mark.parametrize("by", ["station", "observation", "time"])
+@pytest.mark.slow
 def test_local_validation_nears_the_exact_one(by):
     ds = noisy(gaussian(n=12, times=10), "reading")
     fit = ds.stslr.fit(uncertainty="sd", trend="none", fixed=MODEL.params)
@@ -102,6 +105,7 @@ def test_local_validation_nears_the_exact_one(by):
 
 
 @pytest.mark.parametrize("kind", KINDS[:2])
+@pytest.mark.slow
 def test_gaps_are_filled_with_what_the_instrument_would_read(kind):
     ds = noisy(gaussian(n=12, times=10), kind)
     filled = ds.stslr.fill_gaps(
@@ -115,6 +119,7 @@ def test_gaps_are_filled_with_what_the_instrument_would_read(kind):
     same(gaps, (mean, variance + errors))
 
 
+@pytest.mark.slow
 def test_simulated_fields_have_the_errors(case):
     ds, fit = case
     fields = ds.stslr.simulate(fit, n=200, seed=0, waves=20)
@@ -128,6 +133,7 @@ def test_simulated_fields_have_the_errors(case):
     assert abs(ratio - 1) < 0.12
 
 
+@pytest.mark.slow
 def test_dask_in_dask_out(case, no_compute):
     ds, fit = case
     lazy = ds.assign({n: v.variable.chunk(7) for n, v in ds.items() if n == "z" or v.ndim > 1})
@@ -193,6 +199,7 @@ def test_a_relative_error_is_a_constant_one_of_the_logarithm():
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_a_worthless_instrument_does_not_spoil_the_variogram(kind):
     ds = noisy(gaussian(n=20, times=20), kind, high=0.1)
     poor = ds.station == "s005"

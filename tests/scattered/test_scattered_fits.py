@@ -52,6 +52,7 @@ def test_a_station_record_given_as_scattered_readings_has_the_same_variograms(az
     np.testing.assert_allclose(*in_time)
 
 
+@pytest.mark.slow
 def test_a_sample_of_pairs_is_near_all_of_them(monkeypatch):
     ds = sampled(1000, 2)
     options = {"bins": [0, 15, 40, 100], "max_lag": 6}
@@ -63,6 +64,7 @@ def test_a_sample_of_pairs_is_near_all_of_them(monkeypatch):
     assert abs(some.gamma / every.gamma - 1).median() < 0.08
 
 
+@pytest.mark.slow
 def test_the_fit_is_the_maximum_of_the_dense_likelihood(tmp_path):
     fit = SMALL.stslr.fit(method="likelihood", **PLAIN)
     mean = fit.trend.coefficients["1"]
@@ -90,6 +92,7 @@ def test_the_trend_is_that_of_generalised_least_squares():
     np.testing.assert_allclose([*fit.trend.coefficients.values()], expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_trend_in_space_is_taken_only_if_it_is_there():
     assert [*SMALL.stslr.fit(model="separable").trend.coefficients] == ["1"]
     sloping = SMALL.assign(z=SMALL.z + SMALL.x / 20).stslr.fit(model="separable")
@@ -97,6 +100,7 @@ def test_a_trend_in_space_is_taken_only_if_it_is_there():
 
 
 @pytest.mark.parametrize("transform", ["log", "boxcox", "censored"])
+@pytest.mark.slow
 def test_a_transform_gives_the_fit_of_the_transformed_readings(transform):
     normal = SMALL.z / 2 + 3
     ds = SMALL.assign(z=normal**2 if transform == "censored" else np.exp(normal))
@@ -119,6 +123,7 @@ def test_a_record_with_one_reading_a_station_is_fitted_as_scattered():
     xr.testing.assert_allclose(*maps)
 
 
+@pytest.mark.slow
 def test_rows_with_no_reading_or_position_change_nothing():
     ds = xr.concat([SMALL, SMALL.isel(reading=[0, 1])], "reading").copy(deep=True)
     ds.z.values[-1] = ds.x.values[-2] = np.nan
@@ -131,6 +136,7 @@ def test_rows_with_no_reading_or_position_change_nothing():
     assert [*np.flatnonzero(check.prediction.isnull())] == [300, 301]
 
 
+@pytest.mark.slow
 def test_a_wild_reading_is_named_with_its_own_time():
     ds = SMALL.copy(deep=True)
     ds.z.values[[3, 40]] = np.nan, -999
@@ -151,6 +157,20 @@ def test_bad_values_name_their_rows():
         ds.stslr.fit(trend=Trend(covariates="height"))
 
 
+def test_a_long_table_as_a_dataset_is_scattered():
+    ds = gaussian(n=8, times=10)
+    long = xr.Dataset.from_dataframe(ds.to_dataframe().reset_index())
+    assert long.stslr.log_likelihood(FIELD) == pytest.approx(ds.stslr.log_likelihood(FIELD))
+
+
+@pytest.mark.slow
+def test_the_variogram_of_one_drive_is_said_to_be_rough():
+    with pytest.warns(StslrWarning) as caught:
+        sampled(200, layout=lambda n, random: tracks(n, random, n)).stslr.fit(**PLAIN)
+    assert any("Hardly any place is visited again" in str(w.message) for w in caught)
+
+
+@pytest.mark.slow
 def test_a_track_along_its_time_dimension_is_described():
     ds = SMALL.swap_dims(reading="time").reset_coords(["x", "y"])
     facts = ds.stslr.describe()

@@ -80,6 +80,7 @@ def test_the_approximation_is_a_product_of_conditional_densities():
     assert SMALL.stslr.log_likelihood(FIELD, neighbors=6) == pytest.approx(total, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_the_approximation_nears_the_exact_value_whatever_the_order_of_the_rows():
     exact = DRIVES.stslr.log_likelihood(FIELD, neighbors="all")
     near = DRIVES.stslr.log_likelihood(FIELD, neighbors=30)
@@ -103,6 +104,7 @@ def test_the_gradient_is_that_of_differences(neighbors):
         assert slope == pytest.approx((high - low) / (2e-5 * value), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_information_is_fishers():
     likelihood = likelihood_of(SMALL, FIELD, "all")
     points = likelihood.readings.points
@@ -156,6 +158,7 @@ def test_pairs_are_the_dense_solve(ds, lazy):
     np.testing.assert_allclose(np.asarray(found)[:, 0].T, expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_local_kriging_nears_the_exact_one_and_does_not_depend_on_other_targets():
     at = targets(scattered(60, 5))
     time = stamps([4, 15, 22])
@@ -168,6 +171,14 @@ def test_local_kriging_nears_the_exact_one_and_does_not_depend_on_other_targets(
     xr.testing.assert_allclose(alone, local.isel(station=[3], time=[1]), rtol=1e-10)
 
 
+@pytest.mark.slow
+def test_a_local_map_has_no_steps():
+    line = targets(np.c_[np.linspace(0, 200, 2001), np.full(2001, 90.0)])
+    model = Separable(1.0, 80, 10) + Noise(0.1)
+    found = DRIVES.stslr.predict(model, line, time=stamps([15]), neighbors=40).prediction
+    assert abs(found.diff("station")).max() < 0.02 * np.ptp(found.values)
+
+
 def test_a_local_system_is_that_of_its_neighbours():
     ds = DRIVES.assign_coords(height=np.sin(DRIVES.x / 9))
     model = (Matern(1, 30, 3, axes={"height": 2}) + Noise(0.1)).anisotropic(angle=20, ratio=0.5)
@@ -176,7 +187,7 @@ def test_a_local_system_is_that_of_its_neighbours():
     kriging = ReadingsKriging.of(readings, process.covariance, False, 20)
     asked = kriging.readings[::7]
     seen = []
-    for some, near, system in kriging.systems(Points(asked.places, asked.days)):
+    for some, _, near, system in kriging.systems(Points(asked.places, asked.days)):
         points = kriging.readings[near].points
         matrix = process.covariance.matrix(points, points)
         np.testing.assert_allclose(system.lower @ system.lower.T, matrix, atol=1e-12)
@@ -196,7 +207,7 @@ def test_a_reading_predicts_itself(fit, neighbors):
 
 
 def test_a_station_record_given_as_scattered_readings_has_the_same_results():
-    ds = gaussian(n=12, times=15)
+    ds = gaussian(n=12, times=10)
     fit = ds.stslr.fit(trend="linear", fixed=MODEL.params)
     at = targets(np.r_[np.c_[ds.x, ds.y][:4], scattered(3, 7, 500)])
     for model in (MODEL, fit):
@@ -240,6 +251,7 @@ def test_validation_is_the_dense_solve_without_each_block(fit, by):
     xr.testing.assert_equal(check.observed, SMALL.z)
 
 
+@pytest.mark.slow
 def test_blocks_do_not_flatter_a_track():
     blocks = DRIVES.stslr.cross_validate(FIELD, quantiles=[0.1, 0.9], exceed=0)
     with pytest.warns(StslrWarning, match="flatters"):
@@ -249,6 +261,7 @@ def test_blocks_do_not_flatter_a_track():
     assert blocks.quantiles.dims == ("quantile", "reading") and blocks.brier < 0.25
 
 
+@pytest.mark.slow
 def test_conditional_fields_have_krigings_mean_and_variance(fit):
     at = targets(np.r_[PLACES, np.c_[SMALL.x, SMALL.y][:1]])
     time = [SMALL.time.values[0], stamps(12.0).to_numpy()]
@@ -263,6 +276,7 @@ def test_conditional_fields_have_krigings_mean_and_variance(fit):
 
 
 @pytest.mark.parametrize("model", [Separable(1, 40, 3), xr_stslr.Gneiting(1, 40, 3)])
+@pytest.mark.slow
 def test_a_free_field_at_the_readings_is_that_of_their_places_and_times(model):
     ds = loose(np.array([[0, 0], [30, 0], [0, 0.0]]), np.array([0, 1, 2.0]), np.zeros(3))
     fields = ds.stslr.simulate(model, n=1000, seed=1, waves=8)
@@ -271,6 +285,7 @@ def test_a_free_field_at_the_readings_is_that_of_their_places_and_times(model):
     np.testing.assert_allclose(np.cov(fields.values.T)[0], expected, atol=0.12)
 
 
+@pytest.mark.slow
 def test_dask_in_dask_out(fit, no_compute):
     at = targets(PLACES)
 

@@ -59,7 +59,7 @@ def diagnose(
     search = problem.search
     model = search.model(estimate.x)
     found = _Findings()
-    _check_times(found, problem)
+    _check_times(found, problem, estimator)
     if briefly:
         return found.warnings, found.notes
     if families_of(model):
@@ -94,11 +94,12 @@ def diagnose(
     return found.warnings, found.notes
 
 
-def _check_times(found: _Findings, problem: Problem) -> None:
+def _check_times(found: _Findings, problem: Problem, estimator: Estimator) -> None:
     search = problem.search
     times = len(problem.latent.clock)
     lags = problem.variograms.lags
-    if times >= FEW_TIMES and lags > 1:
+    scattered = problem.one_by_one is not None and times >= FEW_TIMES
+    if times >= FEW_TIMES and (lags > 1 or (scattered and estimator.sees_readings)):
         return
     found.explained.add("timescale")
     unknown = search.held or search.named("timescale")
@@ -109,6 +110,11 @@ def _check_times(found: _Findings, problem: Problem) -> None:
             f"The record shows no station at two times, so it cannot give {every(unknown)}. "
             "Nothing is taken to last, and other times get the trend, with the whole variance. If "
             f"you know them, give {fixed}."
+        )
+    elif unknown and scattered:
+        found.warnings.append(
+            f"Hardly any place is visited again, so the variogram gives {every(unknown)} only "
+            f"roughly. Use method='likelihood', or give {fixed}."
         )
     elif unknown:
         found.warnings.append(

@@ -137,13 +137,7 @@ def fit_record(
         record.clock.warn_of_durations(term.lags())
     marginal = marginal_of(options, record)
     start = template if seeded and isinstance(model, Model) else None
-    if scattered or (known and options.method != "composite"):
-        by_station = not (scattered or (known and varies_by_reading(record, known.variable)))
-        estimator = by_reading.estimator_of(options.method, record, by_station=by_station)
-        problem = pose_by_reading(record, marginal, template, start, options, estimator)
-    else:
-        estimator = ESTIMATORS[options.method]
-        problem = _pose(normal_values(record, marginal), template, start, options, marginal)
+    problem, estimator = _posed(record, marginal, template, start, options, scattered)
     problem, solution = solve_steadily(problem._replace(nearly_right=chosen), estimator)
 
     search = problem.search
@@ -208,6 +202,24 @@ def fit_record(
     log_likelihood = solution.log_likelihood + marginal.log_jacobian(record.values)
     estimated = len(search.axes) + len(fit.trend.coefficients) + marginal.estimated
     return replace(fit, log_likelihood=log_likelihood, aic=2 * (estimated - log_likelihood))
+
+
+def _posed(
+    record: Record,
+    marginal: Marginal,
+    template: Model,
+    start: Model | None,
+    options: FitOptions,
+    scattered: bool,
+) -> tuple[Problem, Estimator]:
+    """Known errors make a variogram weigh its pairs, so it takes the readings one by one."""
+    known = _known_error(template)
+    if not scattered and (known is None or options.method == "composite"):
+        normal = normal_values(record, marginal)
+        return _pose(normal, template, start, options, marginal), ESTIMATORS[options.method]
+    by_station = not (scattered or (known and varies_by_reading(record, known.variable)))
+    estimator = by_reading.estimator_of(options.method, record, by_station=by_station)
+    return pose_by_reading(record, marginal, template, start, options, estimator), estimator
 
 
 def _refuse_intervals(options: FitOptions) -> None:

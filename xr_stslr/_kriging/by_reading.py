@@ -13,7 +13,7 @@ from xr_stslr._covariance.points import Places, Points
 from xr_stslr._covariance.readings import Readings, with_errors
 from xr_stslr._data.domain import RecordDomain
 from xr_stslr._data.record import Record
-from xr_stslr._kriging.cells import ReadingsKriging
+from xr_stslr._kriging.cells import MARGIN, ReadingsKriging
 from xr_stslr._kriging.coinciding import ErrorTable, error_table, on_readings
 from xr_stslr._kriging.network import no_readings
 from xr_stslr._mean.uncertainty import MeanError, Uncertainty
@@ -75,10 +75,16 @@ class Kriged:
         error = None if uncertainty is None else _mean_error(kriging, uncertainty, normals)
         return cls(kriging, names, uncertainty, error)
 
-    def at(self, targets: Points, columns: Sequence[Array], predicted: Covariance) -> Array:
+    def at(
+        self,
+        targets: Points,
+        columns: Sequence[Array],
+        predicted: Covariance,
+        margin: float = MARGIN,
+    ) -> Array:
         """On (place, day, field + 1). The targets' days and the mean's `columns` broadcast."""
         with naming_stations(self.names):
-            kriged = self.kriging.predict(targets.flattened(), predicted)
+            kriged = self.kriging.predict(targets.flattened(), predicted, margin)
         kriged = kriged.reshape(*targets.shape, -1)
         if self.uncertainty is None or self.error is None:
             return kriged

@@ -28,8 +28,13 @@ _MOST_SAMPLES = 3
 # A cell's side over the distance from its centre to the last of the nearest. Below one, those
 # hold every reading in the cell.
 _SIDE = 0.9
+# The first cell is this many times as wide as the record. A target outside it takes its edge's.
+_OUTERMOST = 64.01
 # Only readings at one point stay together for this many halvings.
-_MOST_HALVINGS = 30
+_MOST_HALVINGS = 36
+# A map blends the cells that lie within this share of their side, which hides their edges and
+# takes about twice as long.
+MARGIN = 0.15
 _CELLS_AT_ONCE = 2000
 # Between readings and targets: 2 MB.
 _COVARIANCES_AT_ONCE = 250_000
@@ -60,33 +65,31 @@ class Cells:
         trees = [scipy.spatial.KDTree(points[:size]) for size in (len(points), *sizes)]
         return cls(trees, [nearest, *[max(each, 1)] * len(sizes)], speed)
 
-    def around(self, points: Array) -> Iterator[tuple[Array, Array]]:
-        """For each cell with any of the points: those, and its neighbours."""
+    def around(self, points: Array, margin: float) -> Iterator[tuple[Array, Array, Array]]:
+        """For each cell with points in it or within a `margin` of its side: those, their weights,
+        which fade to zero across the margin, and the cell's neighbours.
+        """
         tree = self.trees[0]
-        side = float((tree.maxes - tree.mins).max()) * 1.0001 or 1.0
+        side = _OUTERMOST * (float((tree.maxes - tree.mins).max()) or 1.0)
+        centres = tree.mins[None, :]
+        points = np.clip(points, tree.mins - 0.49 * side, tree.mins + 0.49 * side)
         pending = np.arange(len(points))
-        corners, cell_of = np.unique((points - tree.mins) // side, axis=0, return_inverse=True)
-        centres = tree.mins + (corners + 0.5) * side
-        cell_of = cell_of.ravel()
-        bits = 2 ** np.arange(points.shape[1])
+        cell_of = np.zeros(len(points), int)
         for halving in range(_MOST_HALVINGS + 1):
             distance = tree.query(centres, [self.numbers[0]])[0][:, 0]
-            small = (side <= _SIDE * distance) | (halving == _MOST_HALVINGS)
-            done = small[cell_of]
-            yield from self._neighbours(centres, pending[done], cell_of[done])
-            pending = pending[~done]
-            if not len(pending):
+            done = ((side <= _SIDE * distance) | (halving == _MOST_HALVINGS))[cell_of]
+            for some, cell, near in self._neighbours(centres, pending[done], cell_of[done]):
+                yield some, _weights((points[some] - centres[cell]) / side, margin), near
+            if done.all():
                 return
-            parents = cell_of[~done]
-            keys = parents * 2 ** len(bits) + (points[pending] >= centres[parents]) @ bits
-            keys, cell_of = np.unique(keys, return_inverse=True)
             side /= 2
-            upper = keys[:, None] & bits > 0
-            centres = centres[keys // 2 ** len(bits)] + (upper - 0.5) * side
+            pending, cell_of, centres = _halved(
+                points, pending[~done], cell_of[~done], centres, side, margin
+            )
 
     def _neighbours(
         self, centres: Array, points: Array, cell_of: Array
-    ) -> Iterator[tuple[Array, Array]]:
+    ) -> Iterator[tuple[Array, int, Array]]:
         order = np.argsort(cell_of, kind="stable")
         cells, starts = np.unique(cell_of[order], return_index=True)
         groups = np.split(points[order], starts[1:])
@@ -97,7 +100,35 @@ class Cells:
                 np.reshape(tree.query(here, number)[1], (len(here), -1))
                 for tree, number in zip(self.trees, self.numbers, strict=True)
             ]
-            yield from zip(groups[some], map(np.unique, np.hstack(found)), strict=True)
+            near = map(np.unique, np.hstack(found))
+            yield from zip(groups[some], cells[some], near, strict=True)
+
+
+def _halved(
+    points: Array, rows: Array, cell_of: Array, centres: Array, side: float, margin: float
+) -> tuple[Array, Array, Array]:
+    """The rows again, once for each new cell of that `side` that they reach, and those cells."""
+    axes = points.shape[1]
+    keys = cell_of << axes
+    for axis in range(axes):
+        offset = (points[rows, axis] - centres[keys >> axes, axis]) / side
+        lower = (offset < margin) & ((offset > -1 - margin) | (margin == 0))
+        upper = (offset >= -margin) & ((offset < 1 + margin) | (margin == 0))
+        rows = np.r_[rows[lower], rows[upper]]
+        keys = np.r_[keys[lower], keys[upper] + (1 << axis)]
+    keys, cell_of = np.unique(keys, return_inverse=True)
+    return (
+        rows,
+        cell_of,
+        centres[keys >> axes] + ((keys[:, None] >> np.arange(axes) & 1) - 0.5) * side,
+    )
+
+
+def _weights(offsets: Array, margin: float) -> Array:
+    """For offsets from a cell's centre, in sides."""
+    if margin == 0:
+        return np.ones(len(offsets))
+    return np.asarray(np.clip((0.5 + margin - np.abs(offsets)) / (2 * margin), 0, 1).prod(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,27 +162,31 @@ class ReadingsKriging:
         return cls(readings, covariance, ordinary, exact=System(matrix, readings.rows, ordinary))
 
     def systems(
-        self, targets: Points, *, history: bool = True
-    ) -> Iterator[tuple[Array, Array, System]]:
-        """Some targets, their neighbours in order of time, and the system of those.
+        self, targets: Points, margin: float = 0.0, *, history: bool = True
+    ) -> Iterator[tuple[Array, Array, Array, System]]:
+        """Some targets, their weights, their neighbours in order of time, and the system of those.
 
-        Without `history`, all targets count as new places.
+        New places are blended across a `margin`. Without `history`, all targets count as new.
         """
         if self.exact is not None:
-            yield np.arange(len(targets.days)), np.arange(len(self.readings)), self.exact
+            size = len(targets.days)
+            yield np.arange(size), np.ones(size), np.arange(len(self.readings)), self.exact
+            return
         kind_of = np.zeros(len(targets.days), bool)
-        if history and len(self.cells) > 1:
+        if history:
             kind_of = np.isin(targets.places.stations, self.readings.places.stations)
-        for kind, cells in enumerate(self.cells):
+        for kind, cells in zip((False, True), self.cells[:1] + self.cells[-1:], strict=False):
             rows = np.flatnonzero(kind_of == kind)
             points = coordinates(targets, self.covariance, cells.speed)[rows]
-            for some, near in cells.around(points) if len(rows) else ():
+            for some, weights, near in (
+                cells.around(points, 0.0 if kind else margin) if len(rows) else ()
+            ):
                 near = near[np.argsort(self.readings.days[near], kind="stable")]
                 readings = self.readings[near]
                 matrix = _among(readings, self.covariance)
-                yield rows[some], near, System(matrix, readings.rows, self.ordinary)
+                yield rows[some], weights, near, System(matrix, readings.rows, self.ordinary)
 
-    def predict(self, targets: Points, predicted: Covariance) -> Array:
+    def predict(self, targets: Points, predicted: Covariance, margin: float) -> Array:
         """On (target, column + 1): each column kriged, and then the variance.
 
         `predicted` is the covariance of what is predicted. A target with no position gives NaN.
@@ -162,13 +197,20 @@ class ReadingsKriging:
         prior = predicted.diagonal(targets)
         result[located, :-1] = 0
         result[located, -1] = prior
-        for some, near, system in self.systems(targets):
+        total = np.zeros((len(located), result.shape[1]))
+        shares = np.zeros((len(located), 1))
+        for some, weights, near, system in self.systems(targets, margin):
             readings = self.readings[near]
-            for few in np.array_split(some, len(some) * len(near) // _COVARIANCES_AT_ONCE + 1):
+            shares[some, 0] += weights
+            batch = max(_COVARIANCES_AT_ONCE // len(near), 1)
+            for start in range(0, len(some), batch):
+                few = some[start : start + batch]
                 pairs = predicted.all_pairs(readings.places, targets.places[few])
                 lag = np.abs(readings.days[:, None] - targets.days[few])
                 found = system.predict(readings.values, predicted.at(pairs, lag), prior[few])
-                result[located[few]] = np.column_stack(found)
+                total[few] += np.column_stack(found) * weights[start : start + batch, None]
+        if len(self.readings):
+            result[located] = total / shares
         return result
 
 

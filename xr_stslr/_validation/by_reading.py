@@ -78,7 +78,9 @@ class _Fold:
         if not len(tested):
             return tested.holding(np.zeros((0, 2)))
         targets = Points(tested.places[:, None], tested.days[:, None])
-        found = self.kriged.at(targets, list(tested.values.T[1:, :, None]), self.covariance)[:, 0]
+        columns = list(tested.values.T[1:, :, None])
+        # Blending smooths a map, and hardly changes a score.
+        found = self.kriged.at(targets, columns, self.covariance, margin=0.0)[:, 0]
         return tested.holding(np.c_[tested.values[:, 0] - found[:, 0], found[:, 1]])
 
 
@@ -132,7 +134,9 @@ def _in_closed_form(
     rows = rows if exact else np.array_split(rows, _TASKS)[part]
     found = np.full((len(rows), 2), np.nan)
     with naming_stations(kriged.names):
-        for some, near, system in kriging.systems(readings[rows].points, history=omission.history):
+        for some, _, near, system in kriging.systems(
+            readings[rows].points, history=omission.history
+        ):
             if omission.past_only:
                 errors, variances = system.forecast(values[near], readings.columns[near], 0, free)
             else:

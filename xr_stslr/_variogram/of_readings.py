@@ -52,7 +52,7 @@ def gather_readings(
     rows = _rows(matched, finer)
     if len(rows.gamma) < _LEAST_CELLS:
         raise TooFewReadings(
-            f"Too few pairs of readings to fit: they fill {count(len(rows.gamma), 'class')} of "
+            f"Too few pairs of readings to fit: they fill {count(len(rows.gamma), 'cell')} of "
             f"distance and lag, and a fit needs {_LEAST_CELLS}. Use a larger record, more bins or "
             "a longer max_distance, or state a model and predict with that."
         )
