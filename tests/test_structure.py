@@ -22,15 +22,15 @@ ARRAY_CODE = {
     f"{folder}.{name}"
     for folder, names in {
         "_covariance": "cholesky correlations covariance gaps kernel offsets points "
-        "separation spartan_tables spectra splines tables turning_bands",
+        "readings separation spartan_tables spectra speed splines tables turning_bands",
         "_data": "geometry quadrature",
-        "_kriging": "block_errors block_sums blocks exact interpolators leaving_out "
+        "_kriging": "block_errors block_sums blocks cells exact interpolators leaving_out "
         "neighbourhoods network pairs sizing spells system templates window",
-        "_likelihood": "chains gaussian vecchia",
+        "_likelihood": "blocks chains gaussian vecchia",
         "_markov": "banded stationary varying",
         "_mean": "regression",
         "_simulation": "fields",
-        "_variogram": "pairs semivariances sums",
+        "_variogram": "pairs scattered semivariances sums",
     }.items()
     for name in names.split()
 } | {"_hashing", "_messages", "_types"}

@@ -9,6 +9,7 @@ NAMES = (
     "kriging",
     "gaps",
     "uses",
+    "scattered",
     "simulation",
     "scaling",
     "loading",

@@ -28,6 +28,8 @@ _LEAST_CORRELATION = 0.05
 # A variogram that grows linearly doubles over the second half of its range.
 _LINEAR_RISE = 2.0
 _MOST_RISE = 1.6
+# Few scattered pairs lie on a marginal. With fewer than this in a class, a rise may be chance.
+_LEAST_SINGLE_PAIRS = 200
 _YEAR = 365.25
 # Two harmonics have four coefficients, so a year needs five readings to show them.
 _READINGS_PER_YEAR = 5
@@ -57,7 +59,7 @@ def diagnose(
     search = problem.search
     model = search.model(estimate.x)
     found = _Findings()
-    _check_times(found, problem)
+    _check_times(found, problem, estimator)
     if briefly:
         return found.warnings, found.notes
     if families_of(model):
@@ -92,11 +94,12 @@ def diagnose(
     return found.warnings, found.notes
 
 
-def _check_times(found: _Findings, problem: Problem) -> None:
+def _check_times(found: _Findings, problem: Problem, estimator: Estimator) -> None:
     search = problem.search
     times = len(problem.latent.clock)
     lags = problem.variograms.lags
-    if times >= FEW_TIMES and lags > 1:
+    scattered = problem.one_by_one is not None and times >= FEW_TIMES
+    if times >= FEW_TIMES and (lags > 1 or (scattered and estimator.sees_readings)):
         return
     found.explained.add("timescale")
     unknown = search.held or search.named("timescale")
@@ -107,6 +110,11 @@ def _check_times(found: _Findings, problem: Problem) -> None:
             f"The record shows no station at two times, so it cannot give {every(unknown)}. "
             "Nothing is taken to last, and other times get the trend, with the whole variance. If "
             f"you know them, give {fixed}."
+        )
+    elif unknown and scattered:
+        found.warnings.append(
+            f"Hardly any place is visited again, so the variogram gives {every(unknown)} only "
+            f"roughly. Use method='likelihood', or give {fixed}."
         )
     elif unknown:
         found.warnings.append(
@@ -121,9 +129,10 @@ def _check_marginals(found: _Findings, problem: Problem, model: Model) -> None:
     covariance = covariance_of(model)
     nearest = covariance.at(Pairs.apart(np.array([extent.spacing, 0])), np.array([0, extent.step]))
     in_space, in_time = nearest / max(covariance.sill, 1e-300)
+    least = 1 if problem.one_by_one is None else _LEAST_SINGLE_PAIRS
     marginals: list[tuple[Kind, str, float, float]] = [
-        ("length", "space", in_space, _rise(problem.variograms.spatial, "distance")),
-        ("timescale", "time", in_time, _rise(problem.variograms.temporal, "lag")),
+        ("length", "space", in_space, _rise(problem.variograms.spatial, "distance", least)),
+        ("timescale", "time", in_time, _rise(problem.variograms.temporal, "lag", least)),
     ]
     for kind, where, correlation, rise in marginals:
         if kind in found.explained:
@@ -167,12 +176,12 @@ def _note_bound(found: _Findings, axis: Axis, end: int, value: float, extent: Ex
         )
 
 
-def _rise(variogram: xr.Dataset, axis: str) -> float:
-    """By what factor gamma grows over the second half of the range."""
+def _rise(variogram: xr.Dataset, axis: str, least: int) -> float:
+    """By what factor gamma grows over the second half of the classes with `least` pairs."""
     if not variogram.sizes[axis]:
         return 1.0
     pairs = variogram.pairs.values.reshape(-1, variogram.sizes[axis])
-    seen = pairs.sum(axis=0) > 0
+    seen = pairs.sum(axis=0) >= least
     if seen.sum() < 4:  # two points a half
         return 1.0
     gamma = np.nansum(variogram.gamma.values * pairs, axis=0)[seen] / pairs.sum(axis=0)[seen]

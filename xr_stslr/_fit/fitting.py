@@ -46,6 +46,7 @@ def fit(
     tails: TailsName | None = None,
     calibrate: bool | None = None,
     history: bool | None = None,
+    uncertainty: str | None = None,
 ) -> Fit:
     """Fit a trend and a space-time covariance model. No starting values are needed.
 
@@ -64,7 +65,8 @@ def fit(
         ``"marginal"`` matches both marginal variograms at once, ``"sequential"`` first the
         temporal and then the spatial one, as the paper does, and ``"surface"`` the joint one.
         ``"likelihood"`` is slower, and gives the most precise parameters. ``"composite"`` is a
-        quick likelihood of blocks of stations, which suits static fields, cycles and axes.
+        quick likelihood of blocks of stations, which suits static fields, cycles and axes. For
+        scattered readings, and with `uncertainty`, the first and the third match the joint one.
     trend
         As in `detrend`.
     fixed
@@ -92,6 +94,9 @@ def fit(
     history
         Whether to learn the stations' joint history, with the model as its prior. It then serves
         their gaps and forecasts. It needs a regular time axis.
+    uncertainty
+        The name of a variable with the known standard deviation of each station or reading, in the
+        readings' units. Every use of the fit then reads it from the data.
 
     Returns
     -------
@@ -120,13 +125,14 @@ def fit(
         tails=tails,
         calibrate=calibrate,
         history=history,
+        uncertainty=uncertainty,
         anisotropy=anisotropy,
         neighbors=neighbors,
         variograms=VariogramOptions(bins, max_distance, max_lag, estimator, weighting),
     )
     named = as_names(covariates)
     of_trend = [term.name for term in options.mean if isinstance(term, Covariate)]
-    record = read_record(data, var, [*of_trend, *(named or ())])
+    record = read_record(data, var, [*of_trend, *(named or ()), *filter(None, [uncertainty])])
     result = fit_named(record, model, options, named)
     for message in result.warnings:
         warn(message)

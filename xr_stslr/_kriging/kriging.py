@@ -9,6 +9,7 @@ import numpy as np
 from xr_stslr._data.domain import RecordDomain
 from xr_stslr._data.record import Record
 from xr_stslr._data.steps import Steps
+from xr_stslr._kriging.by_reading import krige_by_reading
 from xr_stslr._kriging.chains import Chains
 from xr_stslr._kriging.chunks import Chunked, margin_for
 from xr_stslr._kriging.learned import Histories
@@ -19,6 +20,7 @@ from xr_stslr._mean.uncertainty import MeanError, Uncertainty
 from xr_stslr._messages import Neighbors, check_neighbors
 from xr_stslr._parallel import graph
 from xr_stslr._parallel.graph import Node, Values
+from xr_stslr._parallel.slabs import whole
 from xr_stslr._parallel.threads import one_blas_thread
 from xr_stslr._process import Process
 from xr_stslr._types import Array
@@ -44,6 +46,19 @@ def krige(
     record.
     """
     check_neighbors(neighbors)
+    if process.by_reading(record):
+        return krige_by_reading(
+            record,
+            process,
+            wanted.places,
+            wanted.days[None, :],
+            wanted.columns,
+            neighbors=neighbors,
+            row=wanted.row,
+            without_errors=without_errors,
+            less=less,
+            normals=normals,
+        )
 
     def windows(part: Wanted) -> Values:
         return by_windows(
@@ -107,7 +122,7 @@ def _by_chains(
 
         def finish(kriged: Node, days: Array) -> Node:
             columns = [c[:, days] if c.shape[1] > 1 else c for c in wanted.columns]
-            return graph.task(_with_error, uncertainty, error, kriged, *map(graph.whole, columns))
+            return graph.task(_with_error, uncertainty, error, kriged, *map(whole, columns))
 
     margin = margin_for(network.covariance.moving, steps.step)
     targets = wanted.places.stations, wanted.days, steps.numbers(wanted.days)

@@ -22,7 +22,7 @@ from xr_stslr._process import Process
 from xr_stslr._types import Array
 
 # Forecasts go this many steps ahead. By then the model's own are as good.
-_AHEAD = 48
+AHEAD = 48
 # A station falls back on the model if most of this many nearest to it are new, since only the model
 # can draw on those.
 _NEIGHBOURS = 8
@@ -50,7 +50,9 @@ class Histories:
     @classmethod
     def of(cls, record: Record, process: Process) -> Histories | None:
         history = process.history
-        if history is None or not history.keeps_time_with(record.clock):
+        if history is None or process.by_reading(record):
+            return None
+        if not history.keeps_time_with(record.clock):
             return None
         steps = Steps.of(record.clock)
         numbers = history.numbers_of(record.sites)
@@ -74,7 +76,7 @@ class Histories:
         return np.isin(places.stations, np.flatnonzero(self.known)), self.numbers(days) >= 0
 
     def numbers(self, days: Array) -> Array:
-        return self.steps.numbers(days, _AHEAD)
+        return self.steps.numbers(days, AHEAD)
 
     def predict(
         self, latent: Values, stations: Array, days: Array, keys: Sequence[int] = ()

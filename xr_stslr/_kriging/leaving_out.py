@@ -102,9 +102,7 @@ def leave_out(
         else:
             length = neighbourhood.block
             edges = window.blocks(length, np.arange(start // length, -(-stop // length)))
-            readings = neighbourhood.readings(
-                window.network, window.seen, patch, *edges, past_only=omission.past_only
-            )
+            readings = neighbourhood.readings(window, patch, *edges, past_only=omission.past_only)
         systems = PatchSystems(window, readings)
         in_patch = np.isin(everyone, patch)
         for low, high, (stations, columns) in zip(*edges, readings, strict=True):

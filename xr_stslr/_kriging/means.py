@@ -94,6 +94,7 @@ def predict_mean(
     ((2, 4), array([28, 31, 30]))
     """
     record, process = read_with(data, model, var)
+    process = process.by_model  # only the model ties a station's errors to those of other places
     check_neighbors(neighbors)
     resolution = Resolution.of(record.sites, process.covariance, rasters=covariates is not None)
     limits = resolution.longest_side, resolution.finest_side

@@ -15,6 +15,7 @@ import numpy as np
 import scipy
 
 from xr_stslr._covariance.points import Pairs, Places
+from xr_stslr._covariance.tables import LAG_PRECISION
 from xr_stslr._data import geometry
 from xr_stslr._kriging import sizing
 from xr_stslr._kriging.network import Cells, Network, Window
@@ -31,6 +32,9 @@ _FAR_STATIONS = 4
 _BLENDED_STATIONS = (4, 16)
 # A patch with less weight than this changes no digit that matters.
 _LEAST_WEIGHT = 1e-9
+# With this share of its readings at each time, a template is within 0.1% of a system that replaces
+# the stations in gaps.
+_LEAST_FILLED = 0.7
 
 
 @dataclass(frozen=True)
@@ -94,14 +98,30 @@ class Neighbourhood:
         """The `readings` of the systems with those numbers, for the patch with that number."""
         blocks, both_sides = np.divmod(numbers, 2)
         edges = window.blocks(self.block, blocks)
-        return self.readings(
-            window.network, window.seen, self.patches[patch], *edges, both_sides=both_sides
-        )
+        return self.readings(window, self.patches[patch], *edges, both_sides=both_sides)
+
+    def template(self, window: Window, patch: Array, starts: Array) -> tuple[Array, Array]:
+        """The patch's nearest stations, and which of the blocks that begin at `starts` take all
+        their readings and no others: those with few gaps, on even steps. It is for new places.
+        """
+        network = window.network
+        stations = np.sort(surroundings(network.positions, patch, self.width)[0])
+        length = self.block + 2 * self.depth
+        columns = starts[:, None] + np.arange(length) - self.depth
+        inside = (columns[:, 0] >= 0) & (columns[:, -1] < window.seen.shape[1])
+        columns = columns[inside]
+        lags = (window.days[columns] - window.days[columns[:, :1]]) / network.step
+        even = (np.abs(lags - np.arange(length)) < LAG_PRECISION / 2).all(axis=1)
+        seen = window.seen[stations][:, columns]
+        # The patch's own stations matter most, and it may lie at the edge of those that report.
+        own = seen[np.isin(stations, patch)]
+        shares = np.minimum(seen.mean(axis=0).min(axis=1), own.mean(axis=(0, 2)))
+        inside[inside] = even & (shares >= _LEAST_FILLED)
+        return stations, inside & (not self.history) & network.stations.located[stations].all()
 
     def readings(
         self,
-        network: Network,
-        seen: Array,
+        window: Window,
         patch: Array,
         starts: Array,
         stops: Array,
@@ -113,10 +133,35 @@ class Neighbourhood:
 
         `both_sides` marks the blocks whose targets lie off the stamps.
         """
+        both_sides = np.zeros(len(starts), bool) if both_sides is None else both_sides
+        stations, full = self.template(window, patch, starts)
+        rest = ~full | both_sides
+        edges = starts[rest], stops[rest], both_sides[rest]
+        others = iter(self._chosen_readings(window, patch, *edges, past_only) if rest.any() else ())
+        systems = []
+        for start, stop, chooses in zip(starts - self.depth, stops + self.depth, rest, strict=True):
+            if chooses:
+                systems.append(next(others))
+                continue
+            columns, rows = np.nonzero(window.seen[stations, start:stop].T)
+            systems.append((stations[rows], columns + start))
+        return systems
+
+    def _chosen_readings(
+        self,
+        window: Window,
+        patch: Array,
+        starts: Array,
+        stops: Array,
+        both_sides: Array,
+        past_only: bool,
+    ) -> list[Cells]:
+        """Other stations, and readings from further in time, take the place of those in a gap."""
+        network = window.network
         size = len(network.stations)
         candidates, typical = surroundings(network.positions, patch, _CANDIDATES * self.width)
         close = _closest(network.positions[candidates]) if self.history else candidates[:0]
-        seen = seen[candidates]
+        seen = window.seen[candidates]
         in_patch = np.isin(candidates, patch)
         depth = max(self.depth, _FAR_READINGS if self.history else 1)
         sides = _nearest_readings(seen, starts, stops, depth)
@@ -133,7 +178,7 @@ class Neighbourhood:
         for k, (start, stop) in enumerate(zip(starts.tolist(), stops.tolist(), strict=True)):
             rows, columns = np.nonzero(seen[:, start:stop] & chosen[k, :, None])
             thin = 2 * len(rows) < chosen[k].sum() or len(rows) < 2
-            needs_sides = thin or (both_sides is not None and bool(both_sides[k]))
+            needs_sides = thin or bool(both_sides[k])
             near = self._near(usable[k] & chosen[k, :, None, None], away[k], needs_sides)
             rows = np.r_[rows, np.nonzero(near)[0]]
             columns = np.r_[columns + start, sides[k][near]]

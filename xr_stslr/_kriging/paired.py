@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from xr_stslr._covariance.cholesky import naming_stations
 from xr_stslr._covariance.covariance import Covariance
 from xr_stslr._covariance.points import Points
 from xr_stslr._data.record import Record
+from xr_stslr._data.steps import Steps
+from xr_stslr._kriging.by_reading import pairs_by_reading
+from xr_stslr._kriging.kriging import krige
+from xr_stslr._kriging.learned import AHEAD
 from xr_stslr._kriging.network import Window
 from xr_stslr._kriging.offsets import Offsets
 from xr_stslr._kriging.pairs import predict_pairs
 from xr_stslr._kriging.plan import KrigingPlan
 from xr_stslr._kriging.preparation import Prepared
 from xr_stslr._kriging.system import System
+from xr_stslr._kriging.wanted import Wanted
 from xr_stslr._mean.uncertainty import MeanError, Uncertainty
 from xr_stslr._messages import Neighbors
 from xr_stslr._parallel import graph
 from xr_stslr._parallel.graph import Node, Values
-from xr_stslr._parallel.slabs import Slabs
+from xr_stslr._parallel.slabs import whole
 from xr_stslr._process import Process
 from xr_stslr._types import Array
 
@@ -37,7 +44,52 @@ def krige_pairs(
     neighbors: Neighbors,
     without_errors: bool = False,
 ) -> Values:
-    """As `krige`, on (target, 1, 2). The mean's `columns` are on (target, 1)."""
+    """As `krige`, on (target, 1, 2). The mean's `columns` are on (target, 1).
+
+    A station has the result of `krige`, which solves for all its times at once.
+    """
+    options: dict[str, Any] = {"neighbors": neighbors, "without_errors": without_errors}
+    if process.by_reading(record):
+        return pairs_by_reading(record, process, targets.places, targets.days, columns, **options)
+    own = targets.places.stations < len(record.sites)
+    steps = Steps.of(record.clock) if own.any() else None
+    own &= steps is not None and steps.numbers(targets.days, AHEAD) >= 0
+    if not own.any():
+        return _by_windows(record, process, targets, columns, **options)
+    parts = []
+    for rows, method in ((own, _at_stations), (~own, _by_windows)):
+        points = Points(targets.places[rows], targets.days[rows])
+        at_rows = [c[np.flatnonzero(rows)] if len(c) > 1 else c for c in columns]
+        parts.append(method(record, process, points, at_rows, **options))
+    return np.concatenate(parts)[np.argsort(np.argsort(~own, kind="stable"))]
+
+
+def _at_stations(
+    record: Record, process: Process, targets: Points, columns: list[Values], **options: Any
+) -> Values:
+    _, first, rows = np.unique(targets.places.stations, return_index=True, return_inverse=True)
+    days, times = np.unique(targets.days, return_inverse=True)
+    # The cells that no target asks for take the columns of the first target.
+    target_of = np.zeros((len(first), len(days)), int)
+    target_of[rows, times] = np.arange(len(rows))
+    on_cells = [
+        c[target_of.ravel(), 0].reshape(target_of.shape) if len(c) > 1 else c for c in columns
+    ]
+    kriged = krige(record, process, Wanted(targets.places[first], days, on_cells), **options)
+    return (kriged[rows, times] if isinstance(kriged, np.ndarray) else kriged.vindex[rows, times])[
+        :, None
+    ]
+
+
+def _by_windows(
+    record: Record,
+    process: Process,
+    targets: Points,
+    columns: list[Values],
+    *,
+    neighbors: Neighbors,
+    without_errors: bool,
+) -> Values:
     prepared = Prepared.of(record, process, targets.places, neighbors)
     if not len(targets.days):
         return np.zeros((0, 1, 2))
@@ -62,7 +114,7 @@ def krige_pairs(
 
 
 def _node_of(column: Values, rows: Array) -> Node:
-    return Slabs(column[rows] if len(column) > 1 else column).window(0, 1)
+    return whole(column[rows] if len(column) > 1 else column)
 
 
 def _krige_run(

@@ -33,13 +33,13 @@ _EXACT_CELLS = 2000
 # These keep a task to a fraction of a second and some tens of MB.
 _PLACES_PER_TASK = 8192
 _RESULTS_PER_TASK = 1_000_000
-_SYSTEMS_PER_TASK = 400
+_SYSTEMS_PER_TASK = 1600
 # For fewer targets, a second task's factorisations would cost more than the second core gains.
 _LEAST_PLACES_PER_TASK = 1000
 # With fewer blocks of time, a task would spend most of its time on its margins.
 _LEAST_BLOCKS_PER_TASK = 4
 # A system that holds the stations' histories takes about this many times as long.
-_COST_OF_HISTORY = 4
+_COST_OF_HISTORY = 16
 # For each entry of a system: the matrix, its factor, the factor's inverse and two copies.
 _BYTES_PER_ENTRY = 40
 

@@ -168,7 +168,7 @@ def _predictive_at_pairs(
 ) -> Predictive:
     """On (target, 1), each at its own stamp."""
     domain = PairedDomain.of(targets, record.clock, stamps)
-    on = process.on(domain)
+    on = (process.by_model if without_errors else process).on(domain)
     on = on._replace(columns=[column.reshape(-1, 1) for column in on.columns])
     places = target_places(process, record, domain)
     points = Points(places, domain.days[:, 0])

@@ -42,6 +42,8 @@ class TemplateSystem:
             network.covariance, self._stations, network.step, len(steps) - 1
         )
         self._precision = cholesky.precision(matrix, rows)
+        # The values that each target takes: its covariances, and its results.
+        self.size = length * (len(rows) + len(starts) * window.fields)
         columns = starts[:, None] + offsets
         seen = window.seen[rows, columns]
         self._gaps = Gaps(self._precision, ~seen)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xr_stslr._covariance.cholesky import Singular
 from xr_stslr._covariance.covariance import Covariance
 from xr_stslr._covariance.points import Places, Points
 from xr_stslr._covariance.tables import LagTable
@@ -14,10 +15,13 @@ from xr_stslr._kriging.exact import LEAST_PLACES, SeparatedSystem
 from xr_stslr._kriging.neighbourhoods import Neighbourhood
 from xr_stslr._kriging.network import Cells, PatchSystems, Window, no_readings, stations_among
 from xr_stslr._kriging.system import System
+from xr_stslr._kriging.templates import TemplateSystem
 from xr_stslr._types import Array
 
 # Between readings and targets: 16 MB, which keeps a task's memory small.
 _COVARIANCES_AT_ONCE = 2_000_000
+# A template costs about as much as this many systems of their own.
+_LEAST_BLOCKS = 4
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,18 @@ class _PatchWork:
     times: list[Array]
     readings: list[Cells]
     system: Callable[[Array, Array], System]
+
+
+@dataclass(frozen=True)
+class _TemplateWork:
+    """As `_PatchWork`, for the `times` that a template serves, each at a step of some block."""
+
+    targets: Array
+    weights: Array
+    times: Array
+    blocks: Array
+    steps: Array
+    system: TemplateSystem
 
 
 def predict(
@@ -64,7 +80,10 @@ def predict(
     rows = np.flatnonzero(wanted.any(axis=1))
     if neighbourhoods:
         for work in _by_patch(window, neighbourhoods, targets, days, wanted):
-            _add_patch(result, window, work, targets, days, predicted, prior)
+            if isinstance(work, _TemplateWork):
+                _add_template(result, work, targets, predicted, prior)
+            else:
+                _add_patch(result, window, work, targets, days, predicted, prior)
     elif exact is not None and len(rows) >= LEAST_PLACES:
         separated = SeparatedSystem.of(window, exact, predicted, days)
         result[rows] = separated.on_days(targets[rows], days, prior[0, rows])
@@ -114,6 +133,40 @@ def _add_patch(
                 result[rows, few[:, None]] += by_day * weights
 
 
+def _add_template(
+    result: Array, work: _TemplateWork, targets: Places, predicted: Covariance, prior: Array
+) -> None:
+    for batch in _batches(np.arange(len(work.targets)), work.system.size):
+        rows = work.targets[batch]
+        found = work.system.predict(predicted, targets[rows], prior[0, rows])
+        result[rows, work.times[:, None]] += (
+            found[work.blocks, work.steps] * work.weights[batch, None]
+        )
+
+
+def _by_template(
+    window: Window, neighbourhood: Neighbourhood, patch: int, days: Array, needed: Array
+) -> tuple[Array, Array, Array, TemplateSystem] | None:
+    """Which of the `needed` days the patch's template serves, if that is worth it, and how."""
+    columns, off_stamp = window.network.locate(days)
+    times = np.flatnonzero(needed & ~off_stamp)
+    numbers, block_of = np.unique(columns[times] // neighbourhood.block, return_inverse=True)
+    if neighbourhood.history or len(numbers) < _LEAST_BLOCKS:
+        return None
+    starts, _ = window.blocks(neighbourhood.block, numbers)
+    stations, full = neighbourhood.template(window, neighbourhood.patches[patch], starts)
+    if full.sum() < _LEAST_BLOCKS:
+        return None
+    try:
+        sizes = neighbourhood.depth, neighbourhood.block
+        system = TemplateSystem(window, stations, *sizes, starts[full])
+    except Singular:
+        return None  # stations that determine each other may never be read together
+    served = full[block_of]
+    steps = columns[times[served]] % neighbourhood.block
+    return times[served], (np.cumsum(full) - 1)[block_of[served]], steps, system
+
+
 def _batches(items: Array, covariances_each: int) -> list[Array]:
     number = -(-len(items) * covariances_each // _COVARIANCES_AT_ONCE)
     return [items] if number == 1 else np.array_split(items, min(number, len(items)))
@@ -133,7 +186,7 @@ def _by_patch(
     targets: Places,
     days: Array,
     wanted: Array,
-) -> Iterator[_PatchWork]:
+) -> Iterator[_PatchWork | _TemplateWork]:
     network = window.network
     for neighbourhood in neighbourhoods:
         suited = network.is_station(targets) == neighbourhood.history
@@ -143,6 +196,11 @@ def _by_patch(
         system_of = neighbourhood.system_numbers(network, days)
         for number, chosen, weights in neighbourhood.blend(network, targets[rows]):
             needed = wanted[rows[chosen]].any(axis=0)
+            if shared := _by_template(window, neighbourhood, number, days, needed):
+                yield _TemplateWork(rows[chosen], weights, *shared)
+                needed[shared[0]] = False
+            if not needed.any():
+                continue
             systems = np.unique(system_of[needed])
             readings = neighbourhood.of_systems(window, number, systems)
             times = [np.flatnonzero(needed & (system_of == system)) for system in systems]

@@ -34,6 +34,7 @@ class Source(Storable):
     times: int
     readings: int
     reading: int = 1
+    scattered: bool = False
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ class FitContents:
         plane = self.trend._basis.origin.plane if anisotropy_of(self.model) else None
         covariance = covariance_of(self.model)
         parts = mean_of(self.trend), self._scale, covariance, self._marginal
-        return Process(*parts, plane, self._axes, self._history)
+        return Process(*parts, plane, self._axes, self._source.scattered, self._history)
 
     @property
     def _variance_unit(self) -> str:

@@ -74,7 +74,7 @@ class VaryingScale(Scale):
         if not view.kriged:
             return self._of_field(variance, of_time, of_station)
         places, times = view.learned or np.zeros((2, 1), bool)
-        masks = history[:, None], places[:, None], times[None, :]
+        masks = history[:, None], places[:, None], np.atleast_2d(times)
         arrays = mean, variance, *masks, of_time, of_station
         return blockwise.elementwise(self._corrected, 1, *arrays)[0]
 

@@ -23,6 +23,7 @@ from xr_stslr._parallel.graph import Values
 from xr_stslr._parallel.slabs import Slabs, column_windows
 from xr_stslr._process import Process
 from xr_stslr._types import Array
+from xr_stslr._validation import by_reading
 from xr_stslr._validation.held_out_offsets import HeldOutOffsets, held_out_offsets
 
 # Even a short record is cut into this many tasks, so that the cores are evenly busy.
@@ -41,6 +42,8 @@ def one_by_one(
     Exact kriging estimates the mean again for each prediction. Local kriging does so by least
     squares with a `left_out_mean`, and else keeps the process's. So it does where offsets go apart.
     """
+    if process.by_reading(record):
+        return by_reading.one_by_one(record, process, omission, neighbors)
     histories = Histories.of(record, process) if omission.past_only else None
     if histories is None:
         found = _by_model(record, process, omission, left_out_mean, neighbors)

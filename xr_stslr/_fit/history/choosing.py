@@ -92,6 +92,8 @@ def with_history(fit: Fit, record: Record, *, required: bool) -> Learning:
 
 
 def _unsuited(record: Record, process: Process) -> str | None:
+    if process.by_reading(record):
+        return "has an uncertainty for each reading, and a history takes one for each station"
     if len(record.clock) < _LEAST_TIMES:
         return f"has readings at fewer than {_LEAST_TIMES} times"
     if not record.clock.regular:
