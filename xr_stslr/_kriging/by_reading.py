@@ -137,7 +137,7 @@ def krige_by_reading(
     less: Values | None = None,
     normals: Array | None = None,
 ) -> Values:
-    """As `kriging.krige`, for `days` that are a column: on (1, time), or on (place, 1) for pairs."""
+    """As `krige`, for `days` that are a column: on (1, time), or on (place, 1) for pairs."""
     fields = 1 if less is None else less.shape[2]
     shape = len(places), days.shape[1]
     if not all(shape):

@@ -135,7 +135,7 @@ class Neighbourhood:
         """
         both_sides = np.zeros(len(starts), bool) if both_sides is None else both_sides
         stations, full = self.template(window, patch, starts)
-        rest = ~full | both_sides
+        rest = ~full | (both_sides > 0)
         edges = starts[rest], stops[rest], both_sides[rest]
         others = iter(self._chosen_readings(window, patch, *edges, past_only) if rest.any() else ())
         systems = []

@@ -195,7 +195,7 @@ def _by_patch(
             continue
         system_of = neighbourhood.system_numbers(network, days)
         for number, chosen, weights in neighbourhood.blend(network, targets[rows]):
-            needed = wanted[rows[chosen]].any(axis=0)
+            needed = np.asarray(wanted[rows[chosen]].any(axis=0))
             if shared := _by_template(window, neighbourhood, number, days, needed):
                 yield _TemplateWork(rows[chosen], weights, *shared)
                 needed[shared[0]] = False
