@@ -11,9 +11,12 @@ import scipy
 from xr_stslr._covariance.cholesky import naming_stations
 from xr_stslr._covariance.separation import Separation
 from xr_stslr._data.record import Record
+from xr_stslr._kriging.block_by_reading import means_by_reading
 from xr_stslr._kriging.block_offsets import BlockOffsets
 from xr_stslr._kriging.block_sums import BlockTables, SpellSums, local_sums
 from xr_stslr._kriging.blocks import Blocks
+from xr_stslr._kriging.by_reading import Kriged, latent_readings
+from xr_stslr._kriging.coinciding import error_table
 from xr_stslr._kriging.exact import SeparatedSystem
 from xr_stslr._kriging.network import Window, no_readings
 from xr_stslr._kriging.offsets import Offsets
@@ -73,11 +76,13 @@ def krige_blocks(
 
     The mean's `columns` are on (node, day).
     """
-    prepared = Prepared.of(record, process, wanted.blocks.nodes, neighbors)
-    of_run = (
-        _locally(prepared, wanted) if prepared.plan.neighbourhoods else _exactly(prepared, wanted)
-    )
-    common = graph.shared(process.mean), prepared.uncertainty, prepared.error
+    if process.by_reading(record):
+        of_run, *of_mean = _by_reading(record, process, wanted, neighbors)
+    else:
+        prepared = Prepared.of(record, process, wanted.blocks.nodes, neighbors)
+        of_run = (_locally if prepared.plan.neighbourhoods else _exactly)(prepared, wanted)
+        of_mean = [prepared.uncertainty, prepared.error]
+    common = graph.shared(process.mean), *of_mean
     nodes = []
     for run in wanted.runs:
         blocks = graph.shared(wanted.blocks[np.arange(*run)])
@@ -111,6 +116,26 @@ def _with_mean(
     normal = mean.add(kriged[..., 0], list(means))
     # Where the mean is unknown, so is the variance.
     return np.dstack([normal, kriged[..., -1] + 0 * normal])
+
+
+def _by_reading(
+    record: Record, process: Process, wanted: BlockPeriods, neighbors: Neighbors
+) -> tuple[Callable[[Node], list[Node]], Node | None, Node | None]:
+    """As `_exactly`, with the nodes of the mean's uncertainty and error."""
+    uncertainty = process.mean_uncertainty(record)
+    readings = latent_readings(record, process)
+    names = record.sites.names
+    kriged = graph.task(Kriged.of, readings, process, uncertainty, names, neighbors, alone=True)
+    common = kriged, error_table(record, process), record.clock.step
+    days = graph.shared(wanted.days)
+
+    def of_run(blocks: Node) -> list[Node]:
+        return [
+            graph.task(means_by_reading, *common, blocks, days, stretch.periods)
+            for stretch in wanted.stretches
+        ]
+
+    return of_run, uncertainty, graph.task(getattr, kriged, "error")
 
 
 def _exactly(prepared: Prepared, wanted: BlockPeriods) -> Callable[[Node], list[Node]]:

@@ -9,6 +9,7 @@ import scipy
 
 from xr_stslr._covariance.covariance import Covariance
 from xr_stslr._data import geometry
+from xr_stslr._data.record import Record
 from xr_stslr._data.space import Sites
 from xr_stslr._kriging.blocks import Blocks
 from xr_stslr._types import Array
@@ -36,6 +37,8 @@ _LEAST_DETAIL = 0.17
 _BLOCKS_PER_RUN = 512
 _NODES_PER_RUN = 4096
 _STATIONS_PER_RUN = 100
+# Scattered readings count as a network of this many stations, about as many as a system holds.
+_SCATTERED_PLACES = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +71,14 @@ class Resolution:
         """As `longest_side`, for a polygon's covariance with itself."""
         detail = np.maximum(_LENGTHS_PER_DETAIL * self.shortest, _LEAST_DETAIL * polygon)
         return np.minimum(self.longest_side(centres, polygon), detail)
+
+
+def telling_rows(record: Record) -> Array:
+    """The rows that say how the readings are spread. Those along a track would seem dense."""
+    if not record.scattered:
+        return np.arange(len(record.sites))
+    _, rows = np.unique(record.sites.positions, axis=0, return_index=True)
+    return np.sort(np.random.default_rng(0).permutation(rows)[:_SCATTERED_PLACES])
 
 
 def runs_of(blocks: Blocks, stations: Array) -> list[Array]:

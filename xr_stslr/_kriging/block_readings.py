@@ -17,6 +17,7 @@ from xr_stslr._covariance.points import NO_LAG
 from xr_stslr._data.record import Record
 from xr_stslr._kriging.block_errors import VIEWS, Correlations, correlations
 from xr_stslr._kriging.block_kriging import BlockPeriods
+from xr_stslr._kriging.block_layout import telling_rows
 from xr_stslr._kriging.blocks import Blocks
 from xr_stslr._kriging.distribution import predictive_of
 from xr_stslr._kriging.kriging import krige
@@ -54,7 +55,7 @@ def in_readings(
     covariance = process.covariance
     days = wanted.days
     tiles = _map_at_nodes(record, on, wanted, neighbors)
-    stations = graph.shared(process.stations(record))
+    stations = graph.shared(process.stations(record)[telling_rows(record)])
     longest = max(np.ptp(days[a:b]) for s in wanted.stretches for a, b in graph.spans(s.periods))
     step = float(np.median(np.diff(days))) if len(days) > 1 else 1.0
     common = graph.shared(process.marginal), graph.shared(covariance), graph.shared(days)

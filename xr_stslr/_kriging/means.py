@@ -21,9 +21,10 @@ from xr_stslr._data.regions import Regions, read_regions
 from xr_stslr._data.targets import At, check_output, target_times
 from xr_stslr._data.writing import conforming
 from xr_stslr._kriging.block_kriging import BlockPeriods, krige_blocks
-from xr_stslr._kriging.block_layout import Resolution, runs_of
+from xr_stslr._kriging.block_layout import Resolution, runs_of, telling_rows
 from xr_stslr._kriging.block_readings import in_readings
 from xr_stslr._kriging.blocks import Blocks
+from xr_stslr._kriging.coinciding import on_readings
 from xr_stslr._kriging.spells import stretches
 from xr_stslr._kriging.targets import target_places, warn_if_remote
 from xr_stslr._marginal.advice import warn_if_below_zero
@@ -96,7 +97,8 @@ def predict_mean(
     record, process = read_with(data, model, var)
     process = process.by_model  # only the model ties a station's errors to those of other places
     check_neighbors(neighbors)
-    resolution = Resolution.of(record.sites, process.covariance, rasters=covariates is not None)
+    stations = record.sites[telling_rows(record)]
+    resolution = Resolution.of(stations, process.covariance, rasters=covariates is not None)
     limits = resolution.longest_side, resolution.finest_side
     regions, detail = read_regions(over, record.sites.space, limits)
     periods = read_periods(record.clock, target_times(record, time, regions.targets), freq)
@@ -140,7 +142,8 @@ def _means(
     if not len(located):
         nothing = np.full((len(blocks), len(periods.labels)), np.nan)
         return nothing, nothing.copy()
-    runs = [located[run] for run in runs_of(blocks[located], process.stations(record).positions)]
+    stations = process.stations(record)[telling_rows(record)]
+    runs = [located[run] for run in runs_of(blocks[located], stations.positions)]
     order = np.concatenate(runs)
     on = process.on(domain[blocks.rows_of(order)])
     has_stations = bool((blocks.nodes.stations < len(record.sites)).any())
@@ -164,7 +167,10 @@ def _blocks(record: Record, process: Process, regions: Regions, domain: RegionDo
     """A point may be a station. A node of an area is none, even at a station's position."""
     nodes = np.arange(len(regions.owner))
     new = process.places(domain, len(record.sites))
-    either = Places.joined([new, target_places(process, record, domain)])
+    points = target_places(process, record, domain)
+    if process.by_reading(record):
+        points, _ = on_readings(record, process, points, domain.days)
+    either = Places.joined([new, points])
     edges = np.searchsorted(regions.owner, np.arange(len(regions.targets.sites) + 1))
     places = either[nodes + len(nodes) * (regions.widths == 0)]
     return Blocks(places, edges, regions.weights, regions.widths)

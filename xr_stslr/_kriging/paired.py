@@ -76,9 +76,8 @@ def _at_stations(
         c[target_of.ravel(), 0].reshape(target_of.shape) if len(c) > 1 else c for c in columns
     ]
     kriged = krige(record, process, Wanted(targets.places[first], days, on_cells), **options)
-    return (kriged[rows, times] if isinstance(kriged, np.ndarray) else kriged.vindex[rows, times])[
-        :, None
-    ]
+    cells = kriged if isinstance(kriged, np.ndarray) else kriged.vindex
+    return cells[rows, times][:, None]
 
 
 def _by_windows(
