@@ -35,6 +35,7 @@ from xr_stslr._parallel import graph, slabs
 from xr_stslr._parallel.graph import Node, Values
 from xr_stslr._parallel.memory import check_memory
 from xr_stslr._scale.scale import ConstantScale, Scale, View
+from xr_stslr._secondary import Secondaries
 from xr_stslr._types import Array
 
 # A reading that is taken on its own: its place, time and indices, in a few copies, and its
@@ -48,7 +49,8 @@ class Process:
 
     `axes` has what a fit knows of the covariates that the covariance needs. The process is
     `scattered` if it was fitted to readings that each had their own place and time. At the stations
-    of a `history`, that takes the covariance's place.
+    of a `history`, that takes the covariance's place. Any `secondaries` inform kriging, and
+    `reporting` says where, if that has been looked up for the Dataset at hand.
     """
 
     mean: Mean
@@ -59,6 +61,8 @@ class Process:
     axes: Mapping[str, CovariateRange] = field(default_factory=dict)
     scattered: bool = False
     history: History | None = None
+    secondaries: Secondaries | None = None
+    reporting: Array | None = None
 
     def places(self, domain: Domain, first_number: int = 0) -> Places:
         """The domain's places as the covariance takes them, each an instrument of its own."""

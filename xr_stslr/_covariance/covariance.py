@@ -150,13 +150,13 @@ class Covariance:
         between = self.stretched(first.positions - second.positions)
         distance = np.linalg.norm(between, axis=-1)
         covariates = {name: (z, second.covariates[name]) for name, z in first.covariates.items()}
-        return Pairs(distance, first.stations == second.stations, covariates)
+        return Pairs(distance, first.instruments == second.instruments, covariates)
 
     def all_pairs(self, first: Places, second: Places) -> Pairs:
         """Each of the first places with each of the second."""
         here = self.stretched(first.positions)
         there = self.stretched(second.positions)
-        same = first.stations[:, None] == second.stations
+        same = first.instruments[:, None] == second.instruments
         covariates = {
             name: (z[:, None], second.covariates[name]) for name, z in first.covariates.items()
         }

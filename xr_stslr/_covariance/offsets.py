@@ -185,7 +185,7 @@ class OffsetField:
         covariance = self.covariance
         pairs = covariance.all_pairs(self.stations, places)
         weights = self.precision @ covariance.moving.at(pairs, NO_LAG)
-        own, place = np.nonzero(pairs.same)
+        own, place = np.nonzero(self.stations.stations[:, None] == places.stations)
         weights[:, place] = -self.precision[:, own] / self.precision[own, own]
         weights[own, place] = 0
         priors = _priors(covariance, self.stations, places, self.level_variance)

@@ -11,6 +11,9 @@ from xr_stslr._types import Array, Index
 
 # Among the covariates of places: the variance of an error of measurement that is known.
 ERROR_VARIANCE = "known error variance"
+# In co-kriging: which variable a place reads, and the station that it is part of.
+VARIABLE = "number of the variable"
+INSTRUMENT = "number of the instrument"
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,15 @@ class Places:
     def __getitem__(self, index: Index) -> Places:
         covariates = {name: values[index] for name, values in self.covariates.items()}
         return Places(self.positions[index], self.stations[index], covariates)
+
+    @property
+    def instruments(self) -> Array:
+        """Places with one number share their nuggets."""
+        return self.covariates.get(INSTRUMENT, self.stations)
+
+    @property
+    def variables(self) -> Array:
+        return self.covariates.get(VARIABLE, np.zeros(self.stations.shape, int))
 
     @property
     def located(self) -> Array:

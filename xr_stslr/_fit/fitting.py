@@ -11,7 +11,7 @@ from xr_stslr._data.record import Record, read_record
 from xr_stslr._data.units import Duration
 from xr_stslr._fit.covariates import as_names, screened
 from xr_stslr._fit.estimators import Method
-from xr_stslr._fit.pipeline import FitOptions, fit_record
+from xr_stslr._fit.pipeline import FitOptions, check_secondary, fit_record
 from xr_stslr._marginal.power import TransformName
 from xr_stslr._marginal.tails import TailsName
 from xr_stslr._mean.estimation import with_readings
@@ -47,6 +47,7 @@ def fit(
     calibrate: bool | None = None,
     history: bool | None = None,
     uncertainty: str | None = None,
+    secondary: Sequence[str] | None = None,
 ) -> Fit:
     """Fit a trend and a space-time covariance model. No starting values are needed.
 
@@ -97,6 +98,9 @@ def fit(
     uncertainty
         The name of a variable with the known standard deviation of each station or reading, in the
         readings' units. Every use of the fit then reads it from the data.
+    secondary
+        Names of other variables of the Dataset, which then inform this one by co-kriging. They may
+        have other units, and be read at other stations and times.
 
     Returns
     -------
@@ -126,13 +130,16 @@ def fit(
         calibrate=calibrate,
         history=history,
         uncertainty=uncertainty,
+        secondary=(secondary,) if isinstance(secondary, str) else tuple(secondary or ()),
         anisotropy=anisotropy,
         neighbors=neighbors,
         variograms=VariogramOptions(bins, max_distance, max_lag, estimator, weighting),
     )
     named = as_names(covariates)
     of_trend = [term.name for term in options.mean if isinstance(term, Covariate)]
-    record = read_record(data, var, [*of_trend, *(named or ()), *filter(None, [uncertainty])])
+    others = *of_trend, *(named or ()), *filter(None, [uncertainty]), *options.secondary
+    record = read_record(data, var, others)
+    check_secondary(record, options)
     result = fit_named(record, model, options, named)
     for message in result.warnings:
         warn(message)

@@ -46,13 +46,14 @@ from xr_stslr._mean.basis import Basis, Terms
 from xr_stslr._mean.by_reading import trend_of_readings
 from xr_stslr._mean.estimation import RecordMoments, estimate_trend, with_readings
 from xr_stslr._mean.mean import Mean, mean_of, with_uncertainty
-from xr_stslr._mean.terms import Origin
+from xr_stslr._mean.terms import Covariate, Origin, Surface
 from xr_stslr._messages import Neighbors, TooFewReadings, check_choice, check_neighbors, count
 from xr_stslr._parallel import graph
 from xr_stslr._process import Process
 from xr_stslr._results.contents import READING, Recipe, Source
 from xr_stslr._results.fit import Fit
 from xr_stslr._scale.scale import ConstantScale, ScaleName
+from xr_stslr._secondary import record_of
 from xr_stslr._storable import by_keyword
 from xr_stslr._variogram.empirical import VariogramOptions, gather
 from xr_stslr._variogram.of_readings import gather_readings
@@ -75,6 +76,7 @@ class FitOptions(Recipe):
     tails: TailsName | None = None
     calibrate: bool | None = None
     history: bool | None = None
+    secondary: tuple[str, ...] = ()
     anisotropy: bool = False
     neighbors: Neighbors = None
     variograms: VariogramOptions = field(default_factory=VariogramOptions)
@@ -91,6 +93,8 @@ class FitOptions(Recipe):
         for name, flag in {"calibrate": self.calibrate, "history": self.history}.items():
             if flag not in (None, True, False):
                 raise TypeError(f"{name} must be True or False; got {flag!r}.")
+        if not all(isinstance(name, str) for name in self.secondary):
+            raise TypeError("secondary takes the names of variables, as in secondary=['tmax'].")
         if self.tails == "heavy" and not by_keyword(Marginal)[self.transform or "none"].takes_tails:
             raise ValueError(
                 f"With transform={self.transform!r}, tails='heavy' could make the mean infinite. "
@@ -188,11 +192,15 @@ def fit_record(
     places = process.stations(problem.latent)
     trend = with_uncertainty(fit.trend, problem.latent, problem.moments, process.covariance, places)
     fit = replace(fit, trend=trend)
+    if options.secondary:
+        from xr_stslr._fit.secondaries import with_secondaries  # it brings kriging with it
+
+        fit = with_secondaries(fit, record, options.secondary, functools.partial(_alone, options))
     asked = options.scale, options.tails, options.calibrate, options.history
     if (chosen or any(asked) or marginal.has_mass) and not scattered:
         latent = problem.latent
         kept = np.isin(record.rows, latent.rows), np.isin(record.columns, latent.columns)
-        fit = _tried_on_held_out(fit, record.select(*kept), options, chosen)
+        fit = _tried_on_held_out(fit, record, record.select(*kept), options, chosen)
     if solution.log_likelihood is None:
         return fit
     log_likelihood = solution.log_likelihood + marginal.log_jacobian(record.values)
@@ -200,15 +208,45 @@ def fit_record(
     return replace(fit, log_likelihood=log_likelihood, aic=2 * (estimated - log_likelihood))
 
 
-def _tried_on_held_out(fit: Fit, record: Record, options: FitOptions, chosen: bool) -> Fit:
-    """With any history, scale, tails and correction."""
+def check_secondary(record: Record, options: FitOptions) -> None:
+    """Refuse at once what would fail only after the primary variable's fit."""
+    names = options.secondary
+    if not names:
+        return
+    if record.name in names or len({*names}) < len(names):
+        raise ValueError(
+            f"secondary= must name other variables than {record.name!r}, each once; got {[*names]}."
+        )
+    if by_reading.is_scattered(record):
+        raise needs_stations("Co-kriging", "Name the other variables in covariates= instead.")
+    if options.uncertainty and varies_by_reading(record, options.uncertainty):
+        raise ValueError(
+            "Co-kriging takes one uncertainty for each station, and not for each reading. Average "
+            f"{options.uncertainty!r} over time, or leave out secondary=."
+        )
+    for name in names:
+        record_of(record, name)
+
+
+def _alone(options: FitOptions, record: Record, transform: str | None) -> Fit:
+    """The plain fit of a secondary variable, with the trend's terms of place and time."""
+    terms = tuple(term for term in options.mean if not isinstance(term, Covariate))
+    return fit_record(record, "stslr", FitOptions(mean=terms or (Surface(0),), transform=transform))
+
+
+def _tried_on_held_out(
+    fit: Fit, whole: Record, record: Record, options: FitOptions, chosen: bool
+) -> Fit:
+    """With any history, scale, tails and correction. `record` is the part that has readings."""
     # They bring kriging with them, which a plain fit does without.
     from xr_stslr._fit.history.choosing import with_history
     from xr_stslr._fit.intervals.choosing import Asked, with_intervals
 
     learned = None
     if options.history or (chosen and options.history is None):
-        fit, learned = with_history(fit, record, required=bool(options.history))
+        fit, learned = with_history(
+            fit, whole if options.secondary else record, required=bool(options.history)
+        )
     asked = Asked.of(options.scale, options.tails, options.calibrate, choose=chosen)
     if options.calibrate is None and fit._marginal.has_mass:
         asked = asked._replace(corrected=None)  # errors near a floor always depend on the level

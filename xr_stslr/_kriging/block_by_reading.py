@@ -61,7 +61,7 @@ def _weights(kriging: ReadingsKriging, blocks: Blocks, days: Array) -> tuple[Arr
     for start, stop in graph.even_spans(len(days), VALUES_AT_ONCE // len(blocks.nodes)):
         targets = Points(blocks.nodes, days[start:stop, None]).flattened()
         entries = []
-        for some, near, system in kriging.systems(targets):
+        for some, _, near, system in kriging.systems(targets):
             nodes = some % len(blocks.nodes)
             owners, owner_of = np.unique(blocks.owner[nodes], return_inverse=True)
             shares = scipy.sparse.csr_array(

@@ -51,6 +51,10 @@ class Blocks:
         detail = None if self.detail is None else self.detail[blocks]
         return Blocks(self.nodes[rows], edges, self.weights[rows], self.widths[rows], detail)
 
+    def with_nodes(self, change: Callable[[Places], Places]) -> Blocks:
+        detail = None if self.detail is None else self.detail.with_nodes(change)
+        return Blocks(change(self.nodes), self.edges, self.weights, self.widths, detail)
+
     @functools.cached_property
     def sizes(self) -> Array:
         return np.diff(self.edges)

@@ -49,10 +49,9 @@ class Chains:
     @classmethod
     def of(cls, record: Record, network: Network, length: int) -> Chains | None:
         """None if stations determine each other. They may never have been read together."""
-        located = np.flatnonzero(network.stations.located)
-        width = len(located) if len(located) <= _ONE_PATCH else _WIDTH
-        found = patches_around(network.positions[located], width, _CANDIDATES * width)
-        cores, candidates = ([located[rows] for rows in patches] for patches in found)
+        size = int(network.stations.located.sum())
+        width = size if size <= network.widened(_ONE_PATCH) else network.widened(_WIDTH)
+        cores, candidates = patches_around(network, width, _CANDIDATES * width)
         memory = memory_for(width, length)
         chains = cls(network, record.name, record.sites.names, cores, candidates, width, memory)
         try:

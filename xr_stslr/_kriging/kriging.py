@@ -12,6 +12,7 @@ from xr_stslr._data.steps import Steps
 from xr_stslr._kriging.by_reading import krige_by_reading
 from xr_stslr._kriging.chains import Chains
 from xr_stslr._kriging.chunks import Chunked, margin_for
+from xr_stslr._kriging.joint import Joint
 from xr_stslr._kriging.learned import Histories
 from xr_stslr._kriging.offsets import OffsetPlan
 from xr_stslr._kriging.plan import by_windows, is_exact, network_of
@@ -46,6 +47,9 @@ def krige(
     record.
     """
     check_neighbors(neighbors)
+    joint = Joint.of(record, process)
+    record, process, _ = joint
+    wanted = wanted._replace(places=joint.targets(wanted.places))
     if process.by_reading(record):
         return krige_by_reading(
             record,

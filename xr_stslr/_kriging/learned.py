@@ -14,6 +14,7 @@ from xr_stslr._data.record import Record, check_finite
 from xr_stslr._data.steps import Steps
 from xr_stslr._hashing import reading_normals
 from xr_stslr._kriging.chunks import Chunked, Stretch, margin_for
+from xr_stslr._kriging.joint import Joint
 from xr_stslr._markov import adapting
 from xr_stslr._markov.varying import Filled, forecasts
 from xr_stslr._parallel import graph
@@ -64,7 +65,9 @@ class Histories:
         positions = record.sites.positions
         ranks = 1 + np.arange(min(_NEIGHBOURS, len(positions)))
         nearest = scipy.spatial.KDTree(positions).query(positions, k=ranks)[1]
-        known = seen & (seen[nearest].mean(axis=1) >= 0.5)
+        known = (
+            seen & (seen[nearest].mean(axis=1) >= 0.5) & (process.stations(record).variables == 0)
+        )
         margin = margin_for(process.covariance.moving, steps.step)
         margin = max(margin, _MARGIN_IN_DRIFTS * history.setting.drift)
         clock = record.clock
@@ -158,8 +161,11 @@ def learned_fills(
     record: Record, process: Process, places: Places, days: Array
 ) -> tuple[Array, Array] | None:
     """Which places are filled from their history, and on which days; None if there are none."""
-    histories = Histories.of(record, process)
+    if process.history is None:
+        return None
+    joint = Joint.of(record, process)
+    histories = Histories.of(joint.record, joint.process)
     if histories is None:
         return None
-    rows, columns = histories.serves(places, days)
+    rows, columns = histories.serves(joint.targets(places), days)
     return rows, columns & (histories.numbers(days) < len(histories.steps))

@@ -25,6 +25,7 @@ from xr_stslr._kriging.block_layout import Resolution, runs_of, telling_rows
 from xr_stslr._kriging.block_readings import in_readings
 from xr_stslr._kriging.blocks import Blocks
 from xr_stslr._kriging.coinciding import on_readings
+from xr_stslr._kriging.joint import Joint
 from xr_stslr._kriging.spells import stretches
 from xr_stslr._kriging.targets import target_places, warn_if_remote
 from xr_stslr._marginal.advice import warn_if_below_zero
@@ -153,7 +154,9 @@ def _means(
         domain.days,
         stretches(domain.days, periods.edges, record.clock.step, stations=has_stations),
     )
-    kriged = krige_blocks(record, process, wanted, on.columns, neighbors=neighbors)
+    joint = Joint.of(record, process)
+    numbered = replace(wanted, blocks=wanted.blocks.with_nodes(joint.targets))
+    kriged = krige_blocks(joint.record, joint.process, numbered, on.columns, neighbors=neighbors)
     mean = kriged[..., 0]
     variance = kriged[..., 1]
     if not _is_linear(on):

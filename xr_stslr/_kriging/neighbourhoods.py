@@ -105,7 +105,7 @@ class Neighbourhood:
         their readings and no others: those with few gaps, on even steps. It is for new places.
         """
         network = window.network
-        stations = np.sort(surroundings(network.positions, patch, self.width)[0])
+        stations = np.sort(surroundings(network, patch, self.width)[0])
         length = self.block + 2 * self.depth
         columns = starts[:, None] + np.arange(length) - self.depth
         inside = (columns[:, 0] >= 0) & (columns[:, -1] < window.seen.shape[1])
@@ -159,7 +159,7 @@ class Neighbourhood:
         """Other stations, and readings from further in time, take the place of those in a gap."""
         network = window.network
         size = len(network.stations)
-        candidates, typical = surroundings(network.positions, patch, _CANDIDATES * self.width)
+        candidates, typical = surroundings(network, patch, _CANDIDATES * self.width)
         close = _closest(network.positions[candidates]) if self.history else candidates[:0]
         seen = window.seen[candidates]
         in_patch = np.isin(candidates, patch)
@@ -227,31 +227,50 @@ def _far_readings(seen: Array, sides: Array, usable: Array, lacking: Array, clos
     return partners[there], when[there]
 
 
-def surroundings(positions: Array, patch: Array, most: int) -> tuple[Array, Array]:
+def surroundings(network: Network, patch: Array, most: int) -> tuple[Array, Array]:
     """The stations around a patch, best first, with a typical distance.
 
     A station ranks by its best place among the neighbours of any of the patch's, so that a lone
-    station keeps its neighbours beside a dense cluster.
+    station keeps its neighbours beside a dense cluster. Each variable has ranks of its own, so that
+    a dense one leaves room for a sparse one.
     """
-    number = min(most, len(positions))
-    distance = geometry.distances(positions[patch], positions)
-    distance[np.arange(len(patch)), patch] = -1  # each comes before any that share its position
+    variables = network.stations.variables
+    found = [
+        _ranked(network.positions, patch, np.flatnonzero(variables == variable), most)
+        for variable in np.unique(variables)
+    ]
+    stations, rank, distance = (np.concatenate([each[k] for each in found]) for k in range(3))
+    best = np.lexsort((distance, rank))[:most]
+    return stations[best], found[0][3].take(rank[best], mode="clip")
+
+
+def _ranked(positions: Array, patch: Array, rows: Array, most: int) -> tuple[Array, ...]:
+    """Some of the `rows`, their ranks and distances, and the typical distance of each rank."""
+    number = min(most, len(rows))
+    distance = geometry.distances(positions[patch], positions[rows])
+    distance[patch[:, None] == rows] = -1  # each comes before any that share its position
     nearest = np.argpartition(distance, number - 1, axis=1)[:, :number]
     order = np.take_along_axis(distance, nearest, 1).argsort(axis=1, kind="stable")
     nearest = np.take_along_axis(nearest, order, 1)
     distance = np.maximum(np.take_along_axis(distance, nearest, 1), 0)
     stations, first = np.unique(nearest.T.ravel(), return_index=True)
-    rank = first // len(patch)
-    best = np.lexsort((distance.T.ravel()[first], rank))[:number]
-    return stations[best], np.median(distance, axis=0)[rank[best]]
+    typical = np.median(distance, axis=0)
+    return rows[stations], first // len(patch), distance.T.ravel()[first], typical
 
 
-def patches_around(positions: Array, width: int, most: int) -> tuple[list[Array], list[Array]]:
-    """Cores for systems of `width` stations; and each followed by its `surroundings`."""
-    cores = geometry.clusters(positions, width if width == len(positions) else 2 * width // 5)
-    around = [surroundings(positions, core, most)[0] for core in cores]
-    pairs = zip(cores, around, strict=True)
-    return cores, [np.r_[core, rows[~np.isin(rows, core)]] for core, rows in pairs]
+def patches_around(network: Network, width: int, most: int) -> tuple[list[Array], list[Array]]:
+    """Cores of the primary variable's stations, for systems of that `width`; and each followed by
+    its `surroundings`. Stations that lack a covariate are in none.
+    """
+    located = network.stations.located
+    own = np.flatnonzero(located & (network.stations.variables == 0))
+    size = len(own) if width >= located.sum() else max(2 * width // 5 // network.variables, 1)
+    cores = [own[rows] for rows in geometry.clusters(network.positions[own], size)]
+    patches = []
+    for core in cores:
+        rows = surroundings(network, core, most + int((~located).sum()))[0]
+        patches.append(np.r_[core, rows[located[rows] & ~np.isin(rows, core)]][:most])
+    return cores, patches
 
 
 def _closest(positions: Array) -> Array:

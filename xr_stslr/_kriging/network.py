@@ -50,6 +50,14 @@ class Network:
             self, covariance=self.covariance.moving, ordinary=False, without_offsets=True
         )
 
+    @property
+    def variables(self) -> int:
+        return int(self.stations.variables.max()) + 1
+
+    def widened(self, width: int) -> int:
+        """The stations of a system, with half as many again for each secondary variable."""
+        return width * (1 + self.variables) // 2
+
     def is_station(self, places: Places) -> Array:
         return places.stations < len(self.stations)
 

@@ -89,7 +89,7 @@ class OffsetPlan:
     ) -> OffsetPlan:
         """For values on (station, time) or (station, time, field)."""
         size = len(network.stations)
-        width = size if size <= _ONE_PATCH else _WIDTH
+        width = size if size <= network.widened(_ONE_PATCH) else network.widened(_WIDTH)
         patches = geometry.clusters(network.positions, size if width == size else 2 * width // 5)
         neighbourhood = Neighbourhood(width, 0, 1, 0, False, patches)
         times = spread_columns(len(network.days), _MOST_TIMES)
@@ -125,7 +125,7 @@ def _of_patch(
     """The patch's field, and the offsets of its own stations."""
     covariance = network.covariance
     values = values.reshape(*values.shape[:2], -1)
-    rows = surroundings(network.positions, patch, _CANDIDATES * width)[0]
+    rows = surroundings(network, patch, _CANDIDATES * width)[0]
     rows = rows[usable[rows] & np.isfinite(values[rows, :, 0]).any(axis=1)]
     rows = np.sort(rows[:width])
     if not len(rows) and network.ordinary:

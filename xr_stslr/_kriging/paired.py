@@ -12,6 +12,7 @@ from xr_stslr._covariance.points import Points
 from xr_stslr._data.record import Record
 from xr_stslr._data.steps import Steps
 from xr_stslr._kriging.by_reading import pairs_by_reading
+from xr_stslr._kriging.joint import Joint
 from xr_stslr._kriging.kriging import krige
 from xr_stslr._kriging.learned import AHEAD
 from xr_stslr._kriging.network import Window
@@ -49,6 +50,9 @@ def krige_pairs(
     A station has the result of `krige`, which solves for all its times at once.
     """
     options: dict[str, Any] = {"neighbors": neighbors, "without_errors": without_errors}
+    joint = Joint.of(record, process)
+    record, process, _ = joint
+    targets = Points(joint.targets(targets.places), targets.days)
     if process.by_reading(record):
         return pairs_by_reading(record, process, targets.places, targets.days, columns, **options)
     own = targets.places.stations < len(record.sites)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from xr_stslr._covariance import cholesky
-from xr_stslr._covariance.points import Places, Points
+from xr_stslr._covariance.points import INSTRUMENT, VARIABLE, Places, Points
 from xr_stslr._covariance.tables import LagTable
 from xr_stslr._data import geometry
 from xr_stslr._kriging.network import Network
@@ -46,10 +46,11 @@ def width_and_depth(network: Network, neighbors: int | None, *, history: bool) -
     stations = len(network.stations)
     if neighbors is None and history:
         depth = max(_DEPTH_FOR_STATIONS, _READINGS_A_SIDE // stations)
-        return min(stations, _WIDTH_FOR_STATIONS), depth
+        return min(stations, network.widened(_WIDTH_FOR_STATIONS)), depth
     if neighbors is None:
         depth = _depth_for_places(network)
-        return min(stations, _WIDTH_FOR_PLACES if depth else 2 * _WIDTH_FOR_PLACES), depth
+        width = _WIDTH_FOR_PLACES if depth else 2 * _WIDTH_FOR_PLACES
+        return min(stations, network.widened(width)), depth
     if not history and neighbors <= stations and _depth_for_places(network) == 0:
         return min(stations, max(neighbors, 2)), 0
     # A system spans three depths of time: before, during and after. The factors on the root give
@@ -82,6 +83,8 @@ def _variance_by_depth(network: Network, cell: Array) -> Array:
     centre = network.stations.positions[cell].mean(axis=0, keepdims=True)
     covariates = network.stations.covariates
     typical = {name: np.nanmedian(values, keepdims=True) for name, values in covariates.items()}
+    if VARIABLE in typical:
+        typical |= {VARIABLE: np.zeros(1), INSTRUMENT: -np.ones(1)}
     place = Places(centre, np.array([len(network.stations)]), typical)
     distance = covariance.all_pairs(place, network.stations).distance[0]
     distance[~network.stations.located] = np.inf

@@ -26,6 +26,7 @@ from xr_stslr._process import Process
 from xr_stslr._results.contents import READING
 from xr_stslr._results.fit import Fit
 from xr_stslr._scale.scale import ConstantScale
+from xr_stslr._secondary import record_of
 
 # The lengths in km of the units that the first release knew, and none.
 _FIRST_LENGTHS = (None, *map(km_per, ("m", "km", "ft", "us_survey_foot", "mi")))
@@ -123,4 +124,12 @@ def read_with(data: Data, model: Model | Fit, var: Hashable | None) -> tuple[Rec
     if not isinstance(model, Fit) and (message := on_a_direction(record)):
         warn(message)  # a fit has said so already
     process = process_of(model, record.sites, record.clock)
+    if process.secondaries is not None and not process.by_reading(record):
+        for variable in process.secondaries.variables:
+            if not same_units(variable.units, units := record_of(record, variable.name).units):
+                warn(
+                    f"The fit has {variable.name!r} in {variable.units!r}, but here it is in "
+                    f"{units!r}. Nothing is converted."
+                )
+        process = replace(process, reporting=process.secondaries.reporting(record))
     return record, replace(process, mean=process.mean.used_with(record))

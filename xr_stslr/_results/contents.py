@@ -16,6 +16,7 @@ from xr_stslr._mean.mean import mean_of
 from xr_stslr._mean.trend import FittedTrend
 from xr_stslr._process import Process
 from xr_stslr._scale.scale import Scale
+from xr_stslr._secondary import Secondaries
 from xr_stslr._storable import Storable
 
 # The edition of the rules by which metadata are read. The first passed some of them over.
@@ -88,13 +89,15 @@ class FitContents:
     _axes: Mapping[str, CovariateRange] = field(default_factory=dict)
     _choices: tuple[Choice, ...] = ()
     _history: History | None = None
+    _secondaries: Secondaries | None = None
 
     @property
     def _process(self) -> Process:
         plane = self.trend._basis.origin.plane if anisotropy_of(self.model) else None
         covariance = covariance_of(self.model)
         parts = mean_of(self.trend), self._scale, covariance, self._marginal
-        return Process(*parts, plane, self._axes, self._source.scattered, self._history)
+        learned = self._history, self._secondaries
+        return Process(*parts, plane, self._axes, self._source.scattered, *learned)
 
     @property
     def _variance_unit(self) -> str:

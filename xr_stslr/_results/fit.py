@@ -73,6 +73,12 @@ class Fit(FitContents):
         """The transform's power: 0 for the logarithm, 0.5 for the root, or Box-Cox's estimate."""
         return self._marginal.power if isinstance(self._marginal, Power) else None
 
+    @property
+    def secondary(self) -> dict[str, float]:
+        """Each secondary variable's correlation with this one at a station, without trends."""
+        found = self._secondaries
+        return {} if found is None else found.correlations(self._process.covariance)
+
     def __repr__(self) -> str:
         return summary.as_text(self)
 

@@ -37,6 +37,10 @@ def _facts(fit: FitContents) -> list[tuple[str, str]]:
         facts.append(("tails", f"heavy: weight {tails.weight:.2f}, skew {tails.skew:.2f}"))
     if scale := fit._scale.title():
         facts.append(("scale", scale))
+    if fit._secondaries is not None:
+        found = fit._secondaries.correlations(fit._process.covariance)
+        words = (f"{name} (correlation {value:.2f})" for name, value in found.items())
+        facts.append(("secondary", ", ".join(words)))
     if fit._history is not None:
         facts.append(("history", fit._history.title()))
     facts += [("trend", terms), ("method", fit._options.method)]

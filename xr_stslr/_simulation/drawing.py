@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xr_stslr._covariance import spectra
+from xr_stslr._covariance.coregional import Coregional
 from xr_stslr._covariance.covariance import Covariance
 from xr_stslr._covariance.kernel import StationKernel
 from xr_stslr._covariance.points import Places, Points
@@ -160,6 +161,31 @@ class Draw:
         unit = replace(self, shared=replace(self.shared, kernels=()), own=self.known)
         errors = unit._by_waves(lattice, lazy=not isinstance(field, np.ndarray))
         return field + errors * np.sqrt(variances)[..., None]
+
+    def jointly(
+        self, covariance: Covariance, lattices: list[Lattice], *, lazy: bool
+    ) -> list[Values]:
+        """As `on`, for the same `covariance` or for one of several variables.
+
+        Each copy of each structure is then drawn alone, and weighted by its loadings.
+        """
+        kernels = [kernel for kernel in covariance.kernels if isinstance(kernel, Coregional)]
+        if not kernels:
+            return self.on(lattices, lazy=lazy)
+        plain = [
+            replace(each, places=replace(each.places, stations=each.places.instruments))
+            for each in lattices
+        ]
+        totals: list[Values] = [np.zeros(1)] * len(lattices)
+        for number, kernel in enumerate(kernels):
+            alone = replace(covariance, kernels=(kernel.structure,))
+            for copy in np.flatnonzero(kernel.loadings.any(axis=0)).tolist():
+                seed = int(np.random.default_rng([self.seed, number, copy]).integers(2**63))
+                drawn = Draw.of(alone, self.n, seed, self.waves).on(plain, lazy=lazy)
+                for k, (lattice, field) in enumerate(zip(lattices, drawn, strict=True)):
+                    weights = kernel.loadings[lattice.places.variables.astype(int), copy]
+                    totals[k] = totals[k] + weights[:, None, None] * field
+        return totals
 
     def _by_waves(self, lattice: Lattice, lazy: bool) -> Values:
         runs = graph.even_spans(len(lattice.places), _PLACES_PER_TASK, lattice.row)

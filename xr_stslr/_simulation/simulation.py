@@ -20,6 +20,7 @@ from xr_stslr._data.targets import At, Targets, check_output, read_targets, targ
 from xr_stslr._data.writing import conforming
 from xr_stslr._kriging.coinciding import error_variances_at, on_readings
 from xr_stslr._kriging.distribution import NO_VARIANCE, predictive_of
+from xr_stslr._kriging.joint import Joint
 from xr_stslr._kriging.kriging import krige
 from xr_stslr._kriging.learned import Histories
 from xr_stslr._kriging.targets import target_places, warn_if_remote
@@ -214,18 +215,19 @@ def _at_readings(
 
 
 def _conditional(
-    record: Record, on: ProcessOnDomain, draw: Draw, domain: TargetDomain, neighbors: Neighbors
+    given: Record, on: ProcessOnDomain, draw: Draw, domain: TargetDomain, neighbors: Neighbors
 ) -> Values:
     """A draw's departure from kriging, in standard deviations, picks a predicted quantile."""
-    process = on.process
-    times = record.values.shape[1]
-    check_output(Targets.of_stations(record), times, lazy=record.lazy, copies=draw.n)
-    places = target_places(process, record, domain)
-    wanted = Wanted(places, domain.days, on.columns, domain.targets.row)
+    times = given.values.shape[1]
+    check_output(Targets.of_stations(given), times, lazy=given.lazy, copies=draw.n)
+    places = target_places(on.process, given, domain)
+    joint = Joint.of(given, on.process)
+    record, process, _ = joint
+    wanted = Wanted(joint.targets(places), domain.days, on.columns, domain.targets.row)
     histories = Histories.of(record, process)
-    if process.is_gaussian and histories is None:
+    if on.process.is_gaussian and histories is None:
         latent = _conditioned(record, process, draw, wanted, neighbors)
-        return process.marginal.back(on.normal(latent.transpose(2, 0, 1)))
+        return on.process.marginal.back(on.normal(latent.transpose(2, 0, 1)))
 
     def by_model(part: Wanted) -> Values:
         kriged = krige(record, process.by_model, part, neighbors=neighbors)
@@ -240,12 +242,14 @@ def _conditional(
     if histories is None:
         found = by_model(wanted)
     else:
-        found = wanted.preferring(*histories.serves(places, domain.days), by_history, by_model)
+        found = wanted.preferring(
+            *histories.serves(wanted.places, wanted.days), by_history, by_model
+        )
     mean = found[..., 0]
     variance = found[..., -1]
     least = NO_VARIANCE * process.covariance.sill
     scores = found[..., 1:-1].transpose(2, 0, 1) / np.sqrt(np.maximum(variance, least))
-    return predictive_of(record, on, places, mean, variance).drawn(scores)
+    return predictive_of(given, on, places, mean, variance).drawn(scores)
 
 
 def _conditioned(
@@ -260,7 +264,9 @@ def _conditioned(
         places, days = on_readings(record, process, places, days)
     stations, of_readings = _of_record(record, process)
     targets = Lattice(places, days + record.clock.epoch, wanted.row)
-    at_stations, at_targets = draw.on([stations, targets], lazy=record.lazy)
+    at_stations, at_targets = draw.jointly(
+        process.covariance, [stations, targets], lazy=record.lazy
+    )
     at_stations = draw.with_known_errors(at_stations, stations, of_readings)
     of_targets = error_variances_at(record, process, places, days[None, :])
     at_targets = draw.with_known_errors(at_targets, targets, of_targets)

@@ -9,6 +9,7 @@ import numpy as np
 from xr_stslr._covariance.cholesky import naming_stations
 from xr_stslr._data.domain import RecordDomain
 from xr_stslr._data.record import Record
+from xr_stslr._kriging.joint import Joint
 from xr_stslr._kriging.learned import Histories
 from xr_stslr._kriging.leaving_out import Omission, leave_out
 from xr_stslr._kriging.plan import KrigingPlan
@@ -18,7 +19,7 @@ from xr_stslr._mean.left_out import LeftOutMean
 from xr_stslr._mean.regression import quadratic_form
 from xr_stslr._mean.uncertainty import Uncertainty
 from xr_stslr._messages import Neighbors
-from xr_stslr._parallel import graph
+from xr_stslr._parallel import blockwise, graph
 from xr_stslr._parallel.graph import Values
 from xr_stslr._parallel.slabs import Slabs, column_windows
 from xr_stslr._process import Process
@@ -42,6 +43,11 @@ def one_by_one(
     Exact kriging estimates the mean again for each prediction. Local kriging does so by least
     squares with a `left_out_mean`, and else keeps the process's. So it does where offsets go apart.
     """
+    joint = Joint.of(record, process)
+    if joint.of_rows is not None:
+        both = one_by_one(joint.record, joint.process, omission, left_out_mean, neighbors)
+        errors, variances = (blockwise.take_rows(a, joint.of_rows, record.values) for a in both)
+        return errors, variances
     if process.by_reading(record):
         return by_reading.one_by_one(record, process, omission, neighbors)
     histories = Histories.of(record, process) if omission.past_only else None

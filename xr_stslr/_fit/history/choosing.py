@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xr_stslr._covariance.cholesky import Singular, naming_stations
+from xr_stslr._covariance.cholesky import Singular
 from xr_stslr._covariance.history import History, Learned, Setting
 from xr_stslr._data.record import Record
 from xr_stslr._data.space import Plane
@@ -17,6 +17,8 @@ from xr_stslr._data.steps import Steps
 from xr_stslr._fit.history.patches import Series, patches_of, sample_times
 from xr_stslr._fit.history.trials import Outcome, Trials
 from xr_stslr._fit.intervals.held_out import sampled_stations
+from xr_stslr._kriging.joint import Joint
+from xr_stslr._kriging.plan import network_of
 from xr_stslr._markov.learning import moments_of
 from xr_stslr._parallel import graph
 from xr_stslr._parallel.threads import one_blas_thread
@@ -60,35 +62,43 @@ class Learning(NamedTuple):
 
 
 def with_history(fit: Fit, record: Record, *, required: bool) -> Learning:
-    """The record's stations and times all have readings."""
+    """Each station of the record has readings, unless there are secondary variables."""
     process = fit._process
     if reason := _unsuited(record, process):
         return _without(fit, record, reason, required)
-    sample = sample_times(record)
-    patches, cores = patches_of(process.covariance.stretched(process.stations(sample).positions))
-    tried = _to_try(sample, patches, cores)
+    joint = Joint.of(record, process)
+    try:
+        with one_blas_thread():
+            return _learning(fit, joint, required)
+    except (Singular, np.linalg.LinAlgError):
+        reason = "has stations that determine each other under this model, which lacks noise"
+        return _without(fit, record, reason, required)
+
+
+def _learning(fit: Fit, joint: Joint, required: bool) -> Learning:
+    record, process, _ = joint
+    network = network_of(record, process)
+    sample = sample_times(record, network)
+    cores, layouts = patches_of(network)
+    tried = _to_try(sample, layouts[0], cores)
     step = record.clock.step
-    with one_blas_thread(), naming_stations(record.sites.names):
-        own = [cores[k] for k in tried]
-        trials = Trials.of(sample, process, step, [patches[k] for k in tried], own)
-        if len(trials.rows) < _LEAST_HIDDEN:
-            return _without(fit, record, "has too few readings", required)
-        try:
-            model = trials.of_model()
-            setting, outcome = _best(trials, model, required)
-            kept = required or _gains(trials, outcome, model)
-            plane = fit.trend._basis.origin.plane
-            history = (
-                _learn(sample, process, step, plane, setting, patches, cores) if kept else None
-            )
-        except (Singular, np.linalg.LinAlgError):
-            reason = "has stations that determine each other under this model, which lacks noise"
-            return _without(fit, record, reason, required)
+    some = [[patches[k] for k in tried] for patches in layouts]
+    candidates = Trials.of(sample, process, step, some, [cores[k] for k in tried])
+    if len(candidates[0].rows) < _LEAST_HIDDEN:
+        return _without(fit, record, "has too few readings", required)
+    model = candidates[0].of_model()
+    found = [_best(trials, model, required) for trials in candidates]
+    best = min(range(len(found)), key=lambda k: found[k][1].loss(model))
+    trials = candidates[best]
+    setting, outcome = found[best]
+    kept = required or _gains(trials, outcome, model)
     choice = Choice("the stations' history", kept, of_readings=1 - outcome.rmse / model.rmse)
-    fit = replace(fit, _history=history, _choices=(choice,))
     if not kept:
-        return Learning(fit)
-    return Learning(fit, (trials.as_record(outcome.errors), trials.as_record(outcome.variances)))
+        return Learning(replace(fit, _choices=(choice,)))
+    plane = fit.trend._basis.origin.plane
+    history = _learn(sample, process, step, plane, setting, layouts[best], cores)
+    held_out = trials.as_record(outcome.errors), trials.as_record(outcome.variances)
+    return Learning(replace(fit, _history=history, _choices=(choice,)), held_out)
 
 
 def _unsuited(record: Record, process: Process) -> str | None:

@@ -29,18 +29,30 @@ _MOST_WORK = 25_000_000
 _BREAK = 48
 
 
-def patches_of(positions: Array) -> tuple[list[Array], list[int]]:
-    """Each patch's stations, and how many of the first are its own."""
-    width = len(positions) if len(positions) <= _ONE_PATCH else _WIDTH
-    cores, patches = patches_around(positions, width, width)
-    return patches, [len(core) for core in cores]
+def _width(network: Network) -> int:
+    size = len(network.stations)
+    return size if size <= network.widened(_ONE_PATCH) else network.widened(_WIDTH)
 
 
-def sample_times(record: Record) -> Record:
+def patches_of(network: Network) -> tuple[list[int], list[list[Array]]]:
+    """How many of each patch's first stations are its own, and some layouts of the patches.
+
+    Secondary variables may bring more chance than they tell, so a second layout is without them.
+    """
+    width = _width(network)
+    cores, around = patches_around(network, width, network.variables * width)
+    layouts = [[rows[:width] for rows in around]]
+    if network.variables > 1:
+        primary = network.stations.variables == 0
+        alone = primary.sum() if len(cores) == 1 else _WIDTH
+        layouts.append([rows[primary[rows]][:alone] for rows in around])
+    return [len(core) for core in cores], layouts
+
+
+def sample_times(record: Record, network: Network) -> Record:
     """In memory: all stations, at the times to learn from."""
     size = len(record.sites)
-    width = size if size <= _ONE_PATCH else _WIDTH
-    most = min(int(np.clip(SLAB_VALUES // size, *_TIMES)), _MOST_WORK // width**2)
+    most = min(int(np.clip(SLAB_VALUES // size, *_TIMES)), _MOST_WORK // _width(network) ** 2)
     sample = record.select(None, in_runs(len(record.clock), most))
     return replace(sample, values=np.asarray(sample.values))
 

@@ -64,13 +64,21 @@ class Trials:
 
     @classmethod
     def of(
-        cls, sample: Record, process: Process, step: float, patches: list[Array], cores: list[int]
-    ) -> Trials:
-        used = np.unique(np.concatenate(patches))
+        cls,
+        sample: Record,
+        process: Process,
+        step: float,
+        layouts: list[list[Array]],
+        cores: list[int],
+    ) -> list[Trials]:
+        """For each of some layouts of patches around the same cores, with the same outages."""
+        used = np.unique(np.concatenate([patch for patches in layouts for patch in patches]))
         sample = sample.select(np.isin(np.arange(len(sample.sites)), used))
-        patches = [np.searchsorted(used, patch) for patch in patches]
+        layouts = [[np.searchsorted(used, patch) for patch in patches] for patches in layouts]
+        patches = layouts[0]
         steps, readings = on_steps(np.asarray(sample.values), sample.clock.days, step)
         hidden = shaped_like(np.isnan(readings.T))[:, steps]
+        hidden &= process.stations(sample).variables[:, None] == 0
         visible = replace(sample, values=np.where(hidden, np.nan, sample.values))
         series = Series.of(visible, process, step)
         cells = [np.nonzero(hidden[p[:core]]) for p, core in zip(patches, cores, strict=True)]
@@ -79,7 +87,8 @@ class Trials:
         normal = np.asarray(process.normal(sample).values)[rows, columns]
         moving = (process.latent(sample).values - series.offsets_on_days)[rows, columns]
         places = [(series.steps[times], own) for own, times in cells]
-        return cls(sample, series, process.marginal, patches, places, rows, columns, normal, moving)
+        held_out = places, rows, columns, normal, moving
+        return [cls(sample, series, process.marginal, each, *held_out) for each in layouts]
 
     def of_model(self) -> Outcome:
         fills = []

@@ -93,7 +93,7 @@ def at_new_places(sample: Record, process: Process) -> HeldOut:
     quicker than cross-validation.
     """
     covariance = process.covariance
-    if covariance.shares_offsets and not process.by_reading(sample):
+    if process.secondaries is None and covariance.shares_offsets and not process.by_reading(sample):
         blocks = Sample.in_space(process.latent(sample))
         parts = Decomposition(blocks, process.stations(sample), covariance, [])
         found = parts.moving_errors(covariance).plus(parts.offset_errors(covariance, ()))
