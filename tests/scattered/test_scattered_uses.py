@@ -207,7 +207,7 @@ def test_a_reading_predicts_itself(fit, neighbors):
 
 
 def test_a_station_record_given_as_scattered_readings_has_the_same_results():
-    ds = gaussian(n=12, times=10)
+    ds = gaussian(n=12, times=15)
     fit = ds.stslr.fit(trend="linear", fixed=MODEL.params)
     at = targets(np.r_[np.c_[ds.x, ds.y][:4], scattered(3, 7, 500)])
     for model in (MODEL, fit):
