@@ -16,7 +16,7 @@ from xr_stslr._covariance.readings import Readings
 from xr_stslr._covariance.separation import Separation
 from xr_stslr._kriging.blocks import Blocks
 from xr_stslr._kriging.by_reading import Kriged
-from xr_stslr._kriging.cells import ReadingsKriging
+from xr_stslr._kriging.cells import MARGIN, ReadingsKriging
 from xr_stslr._kriging.coinciding import ErrorTable
 from xr_stslr._parallel import graph
 from xr_stslr._types import Array
@@ -54,6 +54,22 @@ def means_by_reading(
     return np.stack(means, axis=1)
 
 
+def _cells(
+    kriging: ReadingsKriging, targets: Points, in_area: Array
+) -> list[tuple[Array, Array, Array]]:
+    """Some targets, their shares and their neighbours. A point is blended as in a map. An area
+    needs no blending, since its mean has no seams to show.
+    """
+    cells = []
+    totals = np.zeros(len(in_area))
+    for rows, margin in ((np.flatnonzero(in_area), 0.0), (np.flatnonzero(~in_area), MARGIN)):
+        points = Points(targets.places[rows], targets.days[rows])
+        for some, weights, near in kriging.neighbours(points, margin) if len(rows) else ():
+            totals[rows[some]] += weights
+            cells.append((rows[some], weights, near))
+    return [(some, weights / totals[some], near) for some, weights, near in cells]
+
+
 def _weights(kriging: ReadingsKriging, blocks: Blocks, days: Array) -> tuple[Array, Array]:
     """The readings that count in the blocks' means, and their weights on (reading, block)."""
     shape = len(kriging.readings), len(blocks)
@@ -61,15 +77,15 @@ def _weights(kriging: ReadingsKriging, blocks: Blocks, days: Array) -> tuple[Arr
     for start, stop in graph.even_spans(len(days), VALUES_AT_ONCE // len(blocks.nodes)):
         targets = Points(blocks.nodes, days[start:stop, None]).flattened()
         entries = []
-        for some, _, near, system in kriging.systems(targets):
+        for some, blend, near in _cells(kriging, targets, np.tile(blocks.widths, stop - start) > 0):
             nodes = some % len(blocks.nodes)
             owners, owner_of = np.unique(blocks.owner[nodes], return_inverse=True)
             shares = scipy.sparse.csr_array(
-                (blocks.weights[nodes] / len(days), (np.arange(len(some)), owner_of))
+                (blocks.weights[nodes] * blend / len(days), (np.arange(len(some)), owner_of))
             )
             points = Points(targets.places[some], targets.days[some])
             covariances = _to_sums(kriging.covariance, kriging.readings[near], points, shares)
-            found = system.weights(covariances, shares.sum(axis=0))
+            found = kriging.system_of(near).weights(covariances, shares.sum(axis=0))
             entries.append(
                 (found.ravel(), np.repeat(near, len(owners)), np.tile(owners, len(near)))
             )

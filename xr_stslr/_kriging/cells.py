@@ -168,9 +168,22 @@ class ReadingsKriging:
 
         New places are blended across a `margin`. Without `history`, all targets count as new.
         """
+        for some, weights, near in self.neighbours(targets, margin, history=history):
+            yield some, weights, near, self.system_of(near)
+
+    def system_of(self, near: Array) -> System:
+        if self.exact is not None:
+            return self.exact
+        readings = self.readings[near]
+        return System(_among(readings, self.covariance), readings.rows, self.ordinary)
+
+    def neighbours(
+        self, targets: Points, margin: float, *, history: bool = True
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        """As `systems`, without those."""
         if self.exact is not None:
             size = len(targets.days)
-            yield np.arange(size), np.ones(size), np.arange(len(self.readings)), self.exact
+            yield np.arange(size), np.ones(size), np.arange(len(self.readings))
             return
         kind_of = np.zeros(len(targets.days), bool)
         if history:
@@ -181,10 +194,7 @@ class ReadingsKriging:
             for some, weights, near in (
                 cells.around(points, 0.0 if kind else margin) if len(rows) else ()
             ):
-                near = near[np.argsort(self.readings.days[near], kind="stable")]
-                readings = self.readings[near]
-                matrix = _among(readings, self.covariance)
-                yield rows[some], weights, near, System(matrix, readings.rows, self.ordinary)
+                yield rows[some], weights, near[np.argsort(self.readings.days[near], kind="stable")]
 
     def predict(self, targets: Points, predicted: Covariance, margin: float) -> Array:
         """On (target, column + 1): each column kriged, and then the variance.

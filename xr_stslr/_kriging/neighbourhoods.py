@@ -32,8 +32,8 @@ _FAR_STATIONS = 4
 _BLENDED_STATIONS = (4, 16)
 # A patch with less weight than this changes no digit that matters.
 _LEAST_WEIGHT = 1e-9
-# With this share of its readings at each time, a template is within 0.1% of a system that replaces
-# the stations in gaps.
+# With this share of its readings at each time, a template still has over 50 stations, and those
+# that would replace the ones in gaps lie too far out to matter.
 _LEAST_FILLED = 0.7
 
 
@@ -42,6 +42,7 @@ class Neighbourhood:
     """A system has `width` stations, at its `block` times and `depth` readings either side.
 
     No reading comes from over `horizon` columns away. `history` is for targets that are stations.
+    With `templates`, a few gaps are not made up for, which is far quicker.
     """
 
     width: int
@@ -50,6 +51,7 @@ class Neighbourhood:
     horizon: int
     history: bool
     patches: list[Array]
+    templates: bool = False
 
     @classmethod
     def of(cls, network: Network, neighbors: int | None, *, history: bool) -> Neighbourhood:
@@ -59,7 +61,8 @@ class Neighbourhood:
         patch_size = stations if width == stations else max(2 * width // 5, 1)
         patches = geometry.clusters(network.positions, patch_size)
         horizon = max(sizing.horizon(stations), depth)
-        return cls(width, depth, max(depth, 1), horizon, history, patches)
+        templates = neighbors is None and not history
+        return cls(width, depth, max(depth, 1), horizon, history, patches, templates)
 
     def blend(self, network: Network, targets: Places) -> Iterator[tuple[int, Array, Array]]:
         """The number of each patch that matters, with its targets and its weights there."""
@@ -102,7 +105,7 @@ class Neighbourhood:
 
     def template(self, window: Window, patch: Array, starts: Array) -> tuple[Array, Array]:
         """The patch's nearest stations, and which of the blocks that begin at `starts` take all
-        their readings and no others: those with few gaps, on even steps. It is for new places.
+        their readings and no others: those with few gaps, on even steps.
         """
         network = window.network
         stations = np.sort(surroundings(network, patch, self.width)[0])
@@ -117,7 +120,7 @@ class Neighbourhood:
         own = seen[np.isin(stations, patch)]
         shares = np.minimum(seen.mean(axis=0).min(axis=1), own.mean(axis=(0, 2)))
         inside[inside] = even & (shares >= _LEAST_FILLED)
-        return stations, inside & (not self.history) & network.stations.located[stations].all()
+        return stations, inside & self.templates & network.stations.located[stations].all()
 
     def readings(
         self,

@@ -151,7 +151,7 @@ def _by_template(
     columns, off_stamp = window.network.locate(days)
     times = np.flatnonzero(needed & ~off_stamp)
     numbers, block_of = np.unique(columns[times] // neighbourhood.block, return_inverse=True)
-    if neighbourhood.history or len(numbers) < _LEAST_BLOCKS:
+    if not neighbourhood.templates or len(numbers) < _LEAST_BLOCKS:
         return None
     starts, _ = window.blocks(neighbourhood.block, numbers)
     stations, full = neighbourhood.template(window, neighbourhood.patches[patch], starts)
