@@ -242,3 +242,15 @@ def test_it_runs_on_a_cluster(adapting):
     with Client(n_workers=1, dashboard_address=None):
         found = GAPPY.chunk(time=100).stslr.fill_gaps(adapting).compute()
     xr.testing.assert_allclose(found, GAPPY.stslr.fill_gaps(adapting))
+
+
+def with_a_secondary():
+    ds = outages(network(6, 200))[0]
+    return ds.assign(w=network(6, 200).z + network(6, 200, seed=1).z.values)
+
+
+def test_a_saved_fit_with_a_history_and_a_secondary_variable_still_fills():
+    fit = load_fit(FIXTURES / "history_version_2.json")
+    filled = with_a_secondary().stslr.fill_gaps(fit)
+    found = [float(filled[name].where(filled.filled).mean()) for name in ("prediction", "variance")]
+    assert found == pytest.approx([-0.314259, 0.426198], rel=1e-4)

@@ -13,6 +13,7 @@ import numpy as np
 from xr_stslr._covariance.offsets import waves_in_time
 from xr_stslr._data.clock import Clock
 from xr_stslr._data.space import Plane, Sites
+from xr_stslr._messages import count
 from xr_stslr._storable import Storable
 from xr_stslr._types import Array
 
@@ -111,7 +112,8 @@ class History(Storable):
 
     def title(self) -> str:
         setting = self.setting
-        parts = [f"{setting.memory} steps back", f"the model counts as {setting.weight:,.0f} times"]
+        back = count(setting.memory, "step")
+        parts = [f"{back} back", f"the model counts as {setting.weight:,.0f} times"]
         if setting.rough:
             parts.append("rough spells")
         if setting.drift:
