@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import multivariate_normal
 from support import MODEL, covariance, gaussian, positions_of, record, scattered, separable
 
-from xr_stslr import Noise, Separable
+from xr_stslr import Noise, Separable, StaticField
 from xr_stslr._covariance.model import covariance_of
 from xr_stslr._covariance.points import Places
 from xr_stslr._likelihood.chains import ChainSlab
@@ -183,7 +183,12 @@ def test_the_default_is_exact_for_a_model_with_one_step_of_memory(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "model", [MODEL, MODEL.replace(timescale=30), MODEL.replace(site_nugget=0)]
+    "model",
+    [
+        MODEL + StaticField(0.1, 100),
+        MODEL.replace(timescale=30) + StaticField(0, 100),
+        MODEL.replace(site_nugget=0),
+    ],
 )
 def test_the_default_fills_nearly_as_exact_kriging(model):
     ds = with_outages(model)
@@ -193,6 +198,18 @@ def test_the_default_fills_nearly_as_exact_kriging(model):
     excess = (found.prediction - exact.prediction).values[gaps] ** 2 / variance
     assert excess.mean() < 0.01
     np.testing.assert_allclose(found["variance"].values[gaps], variance, rtol=0.1)
+
+
+def test_a_lone_site_nugget_may_wander_at_little_cost():
+    ds = with_outages(MODEL)
+    found, exact = ds.stslr.fill_gaps(MODEL), ds.stslr.fill_gaps(MODEL, neighbors="all")
+    variance = exact["variance"].where(exact.filled)
+    assert ((found.prediction - exact.prediction) ** 2 / variance).mean() < 0.03
+    assert 1 < (found["variance"] / variance).mean() < 1.15
+    shifted = ds.assign(z=ds.z + 2 * (ds.station == "s000") * (ds.time > ds.time[150]))
+    shifted.z[0, 170:175] = np.nan
+    found, exact = (shifted.stslr.fill_gaps(MODEL, neighbors=size) for size in (None, "all"))
+    assert (found.prediction - exact.prediction)[0, 172:177].min() > 0
 
 
 def test_chunks_of_time_leave_no_seams(monkeypatch):

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xr_stslr._covariance import cholesky
+from xr_stslr._covariance.points import NO_LAG
 from xr_stslr._data.record import Record, check_finite
 from xr_stslr._kriging.chunks import Stretch
 from xr_stslr._kriging.neighbourhoods import patches_around
@@ -27,6 +28,10 @@ _CANDIDATES = 6
 # A time is conditioned on about this many earlier readings, within these limits on the steps.
 _EARLIER_READINGS = 192
 _MEMORIES = (3, 24)
+# A real station's offset wanders, and a model with only a site nugget cannot say so. This share of
+# the nugget is therefore left to the readings near a gap. It costs about 1% where offsets are truly
+# constant, and saved 1–7% on each of five real networks.
+_WANDERING = 0.2
 
 
 def memory_for(width: int, length: int) -> int:
@@ -65,8 +70,13 @@ class Chains:
 
     def covariance(self, rows: Array) -> Array:
         network = self.network
-        moving = network.covariance.moving
-        return stacked_covariance(moving, network.stations[rows], network.step, self.memory)
+        stations = network.stations[rows]
+        covariance = network.covariance
+        stack = stacked_covariance(covariance.moving, stations, network.step, self.memory)
+        if covariance.shares_offsets:
+            return stack
+        offsets = covariance.by_period[0].at(covariance.all_pairs(stations, stations), NO_LAG)
+        return stack + _WANDERING * np.tile(offsets, (self.memory + 1, self.memory + 1))
 
     def solve(
         self,
