@@ -11,6 +11,7 @@ from xr_stslr._covariance.cholesky import Singular
 from xr_stslr._covariance.model import covariance_of
 from xr_stslr._covariance.points import Pairs
 from xr_stslr._fit.search import Estimate, Search
+from xr_stslr._fit.standard_errors import held_by_a_bound
 from xr_stslr._likelihood import by_reading, evaluation
 from xr_stslr._likelihood.slopes import ModelSlopes
 from xr_stslr._parallel import graph
@@ -170,6 +171,9 @@ def with_covariance(objective: Objective, x: Array) -> Estimate:
     free = np.flatnonzero(search.uncertain(x))
     if not len(free):
         return Estimate(x, "every parameter is fixed or on a bound", unseen)
+    # On a large record, the last Newton step alone is not worth the cost of the information.
+    if objective.likelihood.pilot() is not None and (why := held_by_a_bound(search, x)):
+        return Estimate(x, why, unseen)
     here = objective(x)
     gradient = objective.gradient(x)
     information, changes = _observed(objective, x, free)

@@ -6,13 +6,20 @@ import numpy as np
 import scipy
 
 from xr_stslr._fit.search import Estimate, Search
+from xr_stslr._types import Array
+
+
+def held_by_a_bound(search: Search, x: Array) -> str | None:
+    """The reason why there are no errors, if a scale is on a bound."""
+    scales = np.array([axis.log and axis.kind != "shape" for axis in search.axes], bool)
+    if search.ends(x)[scales].any():
+        return "a parameter on a bound holds the others in place"
+    return None
 
 
 def why_no_errors(search: Search, estimate: Estimate) -> str | None:
-    scales = np.array([axis.log and axis.kind != "shape" for axis in search.axes], bool)
-    if search.ends(estimate.x)[scales].any():
-        return "a parameter on a bound holds the others in place"
-    return estimate.covariance if isinstance(estimate.covariance, str) else None
+    unknown = estimate.covariance if isinstance(estimate.covariance, str) else None
+    return held_by_a_bound(search, estimate.x) or unknown
 
 
 def standard_errors(search: Search, estimate: Estimate, stations: int) -> dict[str, float]:

@@ -40,7 +40,7 @@ _FIRST_WEIGHT = 2
 # The memories to try. The longest is for patches of few stations, where it costs little.
 _MEMORIES = (1, 2, 3, 6)
 _FEW_STATIONS = 20
-# The drift is over this many steps: beyond the longest memory, and within the usual outage.
+# The drift is over this many steps: far beyond the longest memory. 16 and 150 did worse.
 _DRIFT = 50
 # A regime needs this many times, and more regimes than this gain nothing.
 _TIMES_PER_REGIME = 300
