@@ -107,7 +107,8 @@ def test_pairs_keep_the_time_zone():
     zoned = ds.assign_coords(time=ds.indexes["time"].tz_localize("Europe/Berlin"))
     at = homes().assign(date=homes().date.dt.tz_localize("Europe/Berlin"))
     result = zoned.stslr.predict(MODEL, at, paired=True)
-    assert result.time.dtype.tz == zoned.time.dtype.tz
+    # An older xarray holds zoned stamps as objects.
+    assert {str(stamp.tz) for stamp in result.time.to_index()} == {"Europe/Berlin"}
     np.testing.assert_allclose(
         result.prediction, ds.stslr.predict(MODEL, homes(), paired=True).prediction
     )
