@@ -20,8 +20,7 @@ from xr_stslr._kriging.coinciding import error_table
 from xr_stslr._kriging.exact import SeparatedSystem
 from xr_stslr._kriging.network import Window, no_readings
 from xr_stslr._kriging.offsets import Offsets
-from xr_stslr._kriging.plan import KrigingPlan
-from xr_stslr._kriging.preparation import Prepared
+from xr_stslr._kriging.plan import KrigingPlan, Prepared
 from xr_stslr._kriging.spells import Stretch, between_spells
 from xr_stslr._kriging.system import System
 from xr_stslr._mean.mean import Mean

@@ -18,8 +18,7 @@ from xr_stslr._kriging.learned import AHEAD
 from xr_stslr._kriging.network import Window
 from xr_stslr._kriging.offsets import Offsets
 from xr_stslr._kriging.pairs import predict_pairs
-from xr_stslr._kriging.plan import KrigingPlan
-from xr_stslr._kriging.preparation import Prepared
+from xr_stslr._kriging.plan import KrigingPlan, Prepared
 from xr_stslr._kriging.system import System
 from xr_stslr._kriging.wanted import Wanted
 from xr_stslr._mean.uncertainty import MeanError, Uncertainty

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,7 +21,7 @@ from xr_stslr._kriging.window import predict
 from xr_stslr._mean.uncertainty import MeanError, Uncertainty
 from xr_stslr._messages import Neighbors, check_neighbors, count
 from xr_stslr._parallel import graph
-from xr_stslr._parallel.graph import Values
+from xr_stslr._parallel.graph import Node, Values
 from xr_stslr._parallel.memory import check_memory
 from xr_stslr._parallel.slabs import Slabs, column_windows
 from xr_stslr._parallel.threads import one_blas_thread
@@ -198,6 +198,67 @@ def _check_size(readings: int) -> None:
     )
 
 
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """A network's `plan`, with the nodes of its `exact` system or its `offsets`, if it has any, and
+    of the mean's `uncertainty` and `error`.
+    """
+
+    plan: KrigingPlan
+    shared_plan: Node
+    exact: Node | None
+    offsets: Node | None
+    uncertainty: Node | None
+    error: Node | None
+    slabs: Slabs
+    at_readings: Callable[[int, int], Sequence[Node]]
+
+    @classmethod
+    def of(
+        cls,
+        record: Record,
+        process: Process,
+        targets: Places,
+        neighbors: Neighbors,
+        less: Values | None = None,
+        normals: Array | None = None,
+    ) -> Prepared:
+        """`less` and `normals` are as in `kriging.krige`."""
+        latent = process.latent(record)
+        values = latent.values if less is None else latent.values[:, :, None] - less
+        fields = int(np.prod(values.shape[2:]))
+        histories = np.unique(targets.stations < len(latent.sites)).tolist()
+        plan = KrigingPlan.of(latent, process, neighbors, histories)
+        shared_plan = graph.shared(plan)
+        slabs = Slabs(values)
+        of_mean = process.mean.columns(RecordDomain.of(record))
+        at_readings = column_windows(of_mean, slabs.edges)
+        offsets = None
+        if plan.apart:
+            offsets = OffsetPlan.of(plan.network, plan.station_names, values, of_mean).offsets()
+        uncertainty = process.mean_uncertainty(record)
+        exact = None
+        error = None
+        if not plan.neighbourhoods:
+            everything = slabs.window(0, len(record.clock))
+            exact = graph.task(KrigingPlan.exact_system, shared_plan, everything, alone=True)
+            if uncertainty is not None:
+                arrays = everything, *at_readings(0, len(record.clock))
+                error = graph.task(
+                    KrigingPlan.mean_error, shared_plan, uncertainty, normals, exact, *arrays
+                )
+        elif uncertainty is not None:
+            error = graph.task(Uncertainty.as_fitted, uncertainty, fields, normals)
+        return cls(plan, shared_plan, exact, offsets, uncertainty, error, slabs, at_readings)
+
+    def window(self, days: Array) -> Node:
+        """The node of the `Window` that targets on those sorted days may draw on."""
+        columns, _ = self.plan.network.locate(days[[0, -1]])
+        first, last = self.plan.span(int(columns[0]), int(columns[1]) + 1)
+        arrays = self.slabs.window(first, last), *self.at_readings(first, last)
+        return graph.task(KrigingPlan.window, self.shared_plan, first, *arrays)
+
+
 def by_windows(
     record: Record,
     process: Process,
@@ -210,11 +271,9 @@ def by_windows(
 ) -> Values:
     """As `kriging.krige`, with a system for each patch and block of time, or one for all."""
     targets, days, at_targets, row = wanted
-    latent = process.latent(record)
-    values = latent.values if less is None else latent.values[:, :, None] - less
-    width = int(np.prod(values.shape[2:]))
-    histories = np.unique(targets.stations < len(latent.sites)).tolist()
-    plan = KrigingPlan.of(latent, process, neighbors, histories)
+    prepared = Prepared.of(record, process, targets, neighbors, less, normals)
+    plan = prepared.plan
+    width = 1 if less is None else less.shape[2]
     if len(targets) == 0 or len(days) == 0:
         return np.zeros((len(targets), len(days), width + 1))
     order = np.argsort(days, kind="stable")
@@ -233,35 +292,16 @@ def by_windows(
         for start, stop in graph.even_spans(end - offset, days_per_task)
     ]
 
-    slabs = Slabs(values)
-    shared_plan = graph.shared(plan)
-    of_mean = process.mean.columns(RecordDomain.of(record))
-    at_readings = column_windows(of_mean, slabs.edges)
-    offsets = None
-    if plan.apart:
-        offsets = OffsetPlan.of(plan.network, plan.station_names, values, of_mean).offsets()
-    uncertainty = process.mean_uncertainty(record)
-    exact = None
-    error = None
-    if not plan.neighbourhoods:
-        everything = slabs.window(0, values.shape[1])
-        exact = graph.task(KrigingPlan.exact_system, shared_plan, everything, alone=True)
-        if uncertainty is not None:
-            arrays = everything, *at_readings(0, values.shape[1])
-            error = graph.task(
-                KrigingPlan.mean_error, shared_plan, uncertainty, normals, exact, *arrays
-            )
-    elif uncertainty is not None:
-        error = graph.task(Uncertainty.as_fitted, uncertainty, width, normals)
     covariance = process.covariance
     predicted = graph.shared(covariance.without_errors() if without_errors else covariance)
-    common = shared_plan, exact, offsets, predicted, uncertainty, error
+    of_mean = prepared.uncertainty, prepared.error
+    common = prepared.shared_plan, prepared.exact, prepared.offsets, predicted, *of_mean
 
     periods = []
     for start, stop in time_spans:
         first, last = plan.span(int(columns[start]), int(columns[stop - 1]) + 1)
-        period = first, slabs.window(first, last), graph.shared(days[start:stop])
-        periods.append((period, at_readings(first, last)))
+        period = first, prepared.slabs.window(first, last), graph.shared(days[start:stop])
+        periods.append((period, prepared.at_readings(first, last)))
     in_order = [column[:, order] if column.shape[1] > 1 else column for column in at_targets]
     time_edges = np.r_[0, [stop for _, stop in time_spans]]
     nodes = []
@@ -273,5 +313,5 @@ def by_windows(
                 graph.task(KrigingPlan.predict, *common, *period, run, *known, *at_run(*span))
             )
     axes = [target_spans, time_spans, [(0, width + 1)]]
-    result = graph.assemble(nodes, axes, lazy=latent.lazy, label="kriging")
+    result = graph.assemble(nodes, axes, lazy=record.lazy, label="kriging")
     return result if (np.diff(order) == 1).all() else result[:, np.argsort(order)]

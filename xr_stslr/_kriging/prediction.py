@@ -112,9 +112,8 @@ def predict(
         stamps = target_times(record, time, targets)
     check_size(record, targets, stamps[:1] if paired else stamps, request)
     warn_if_remote(process, record.sites, targets.sites)
-    predict_at = _predictive_at_pairs if paired else predictive_at
-    predictive = predict_at(
-        record, process, targets, stamps, neighbors, without_errors=filter_noise
+    predictive = predictive_at(
+        record, process, targets, stamps, neighbors, without_errors=filter_noise, paired=paired
     )
     predictive = near_readings(record, targets, max_distance, predictive)
     label = functools.partial(label_pairs, targets) if paired else targets.label
@@ -147,32 +146,20 @@ def predictive_at(
     neighbors: Neighbors,
     *,
     without_errors: bool = False,
+    paired: bool = False,
 ) -> Predictive:
-    domain = TargetDomain.of(targets, record.clock, stamps)
+    """On (target, stamp); or if `paired`, on (target, 1), each at its own stamp."""
+    domain = (PairedDomain if paired else TargetDomain).of(targets, record.clock, stamps)
     # A history does not tell an instrument's error from the rest.
     on = (process.by_model if without_errors else process).on(domain)
     places = target_places(process, record, domain)
-    wanted = Wanted(places, domain.days, on.columns, targets.row)
-    kriged = krige(record, process, wanted, neighbors=neighbors, without_errors=without_errors)
-    return predictive_of(record, on, places, kriged[..., 0], kriged[..., 1])
-
-
-def _predictive_at_pairs(
-    record: Record,
-    process: Process,
-    targets: Targets,
-    stamps: Array,
-    neighbors: Neighbors,
-    *,
-    without_errors: bool = False,
-) -> Predictive:
-    """On (target, 1), each at its own stamp."""
-    domain = PairedDomain.of(targets, record.clock, stamps)
-    on = (process.by_model if without_errors else process).on(domain)
-    on = on._replace(columns=[column.reshape(-1, 1) for column in on.columns])
-    places = target_places(process, record, domain)
-    points = Points(places, domain.days[:, 0])
-    kriged = krige_pairs(
-        record, process, points, on.columns, neighbors=neighbors, without_errors=without_errors
-    )
+    if paired:
+        on = on._replace(columns=[column.reshape(-1, 1) for column in on.columns])
+        points = Points(places, domain.days[:, 0])
+        kriged = krige_pairs(
+            record, process, points, on.columns, neighbors=neighbors, without_errors=without_errors
+        )
+    else:
+        wanted = Wanted(places, domain.days, on.columns, targets.row)
+        kriged = krige(record, process, wanted, neighbors=neighbors, without_errors=without_errors)
     return predictive_of(record, on, places, kriged[..., 0], kriged[..., 1])

@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 
 from xr_stslr._data.record import Record, squared
+from xr_stslr._hashing import scrambled
 from xr_stslr._marginal.marginal import Marginal
 from xr_stslr._marginal.request import NOTHING_MORE, Request
 from xr_stslr._parallel import blockwise
@@ -133,9 +134,7 @@ def _uniform(row: Array, column: Array) -> Array:
     """A uniform number in [0, 1) for each cell, whatever the chunks: SplitMix64 of its place."""
     state = (row.astype(np.uint64) << 32) + column.astype(np.uint64) + 1
     state *= 0x9E3779B97F4A7C15
-    state = (state ^ (state >> 30)) * 0xBF58476D1CE4E5B9
-    state = (state ^ (state >> 27)) * 0x94D049BB133111EB
-    return ((state ^ (state >> 31)) >> 11) * 2.0**-53
+    return (scrambled(state) >> 11) * 2.0**-53
 
 
 def field_attributes(record: Record, name: str | None = None) -> dict[str, dict[str, str]]:

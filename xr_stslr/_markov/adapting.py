@@ -14,6 +14,7 @@ import scipy
 from xr_stslr._covariance.history import Learned, Regimes, Setting, unpacked
 from xr_stslr._hashing import reading_normals
 from xr_stslr._markov.varying import Filled, Varying, operators_of
+from xr_stslr._scale.by_time import pooled
 from xr_stslr._types import Array
 
 # More rounds than this follow the series' own chance, and fill held-out outages no better.
@@ -78,13 +79,8 @@ class Conditions(NamedTuple):
 
 def _weights(squares: Array, terms: int, memory: float, freedom: float) -> Array:
     """One over the variance of innovations, from their `squares` in sums of that many `terms`."""
-
-    def pooled(values: Array) -> Array:
-        earlier = scipy.signal.lfilter([0, memory], [1, -memory], values, axis=0)
-        later = scipy.signal.lfilter([0, memory], [1, -memory], values[::-1], axis=0)[::-1]
-        return np.asarray(earlier + values + later)
-
-    return (pooled(np.full((len(squares), 1), terms)) + freedom) / (pooled(squares) + freedom)
+    expected = pooled(np.full(len(squares), terms), memory)[:, None]
+    return np.asarray((expected + freedom) / (pooled(squares.T, memory).T + freedom))
 
 
 def _smoothed(values: Array, steps: int) -> Array:
